@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from gbar.learners.additive import Caution, Regression
 from gbar.learners.basis import Basis, Layout
 from gbar.learners.outcome import Predictors, assign_folds, cross_fit
-from gbar.learners.ridge import penalised_glm, select
+from gbar.learners.ridge import Ridge, penalised_glm
 from gbar.learners.variance import fit_mean, fit_spread, squared_residuals, variances
 
 
@@ -90,7 +90,7 @@ def test_with_no_caution_each_arm_gets_its_own_least_squares_fit(rng):
 def test_a_lone_term_is_shrunk_by_its_evidence(z, kept):
     count, layout = 10**6, Layout.of([[1.0], [1.0]])
     moment = np.array([0, z * np.sqrt(count)])
-    chosen = select(count * np.eye(2), moment, count + z * z, count, layout, np.array([0, 4.0]))
+    chosen = Ridge(count * np.eye(2), count, layout).select(moment, count + z * z, np.array([0, 4.0]))
     # The prior variance is chosen on a grid, whose steps move the factor by up to 0.05.
     assert chosen.coefficients[1:].sum() * count / moment[1] == pytest.approx(kept, abs=0.05)
 
@@ -98,7 +98,7 @@ def test_a_lone_term_is_shrunk_by_its_evidence(z, kept):
 def neyman_shares(covariates, arm, y):
     basis, features = expanded(covariates)
     regression, y = Regression.of(features, arm, basis.layout), (y - y.min()) / np.ptp(y)
-    squares = squared_residuals(fit_mean(regression, y, basis.layout), features, arm, y)
+    squares = squared_residuals(regression, fit_mean(regression, y, basis.layout), arm, y)
     sd = np.sqrt(variances(fit_spread(regression, squares, basis.layout), features))
     return sd[:, 1] / sd.sum(axis=1)
 

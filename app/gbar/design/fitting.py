@@ -47,7 +47,7 @@ def fit_variances(
             else:
                 fits = [fit_mean(regression, target, layout) for target in targets]
                 pairs = zip(fits, targets, strict=True)
-                squares = cost + sum(squared_residuals(fit, x, arm, t) for fit, t in pairs)
+                squares = cost + sum(squared_residuals(regression, fit, arm, t) for fit, t in pairs)
                 spread = fit_spread(regression, squares, layout)
             if randomized:
                 models.append(_on_outcome_scale(spread, span))

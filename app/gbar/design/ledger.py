@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gbar.arrays import NOT_RANDOMIZED, Floats, Growing, Ints
-from gbar.design.recursion import Step, Sums, fitted_values, recursion
+from gbar.design.recursion import Step, Sums, fitted_values, recursion, steered_sums
 from gbar.design.versions import Fit, Issue, Version
 from gbar.learners.basis import Basis
 
@@ -26,6 +26,7 @@ class Ledger:
         self.fits: list[Fit] = []
         self.bases: Sequence[Basis] = ()
         self._coefficients: list[Growing] = []
+        self._steered = Growing(2, fill=0, dtype=int)  # each ḡ-driven version's size and fit
         # By number of versions: the counts they were summed with, and `_carry` at each unit.
         self._early_sums: dict[int, tuple[Ints, Floats]] = {}
 
@@ -37,14 +38,16 @@ class Ledger:
             for stack, model in zip(self._coefficients, fit.models, strict=True):
                 stack.add(1)[0] = model.coefficients
             self.fits.append(fit)
-        self.versions.append(issue.version)
+        self.versions.append(version := issue.version)
+        if version.rule == "gbar_neyman":
+            self._steered.add(1)[0] = version.size, version.fit
 
     def copy(self) -> "Ledger":
         """A ledger to read from, which later versions will not change."""
         other = Ledger()
         other.versions, other.fits, other.bases = list(self.versions), list(self.fits), self.bases
         other._coefficients = [copy(stack) for stack in self._coefficients]  # rows never change
-        other._early_sums = self._early_sums
+        other._steered, other._early_sums = copy(self._steered), self._early_sums
         return other
 
     def with_issue(self, issue: Issue) -> "Ledger":
@@ -70,8 +73,23 @@ class Ledger:
         return map(Step._make, self._walk(self.versions[:last], stage, covariates, arms, Sums()))
 
     def step(self, stage: int, covariates: Floats, arms: Ints, number: int) -> Step:
+        unsteered = len(self.versions) - len(self._steered.rows)
+        if len(covariates) == 1 and not stage and number > unsteered + 1:
+            return self._steered_step(covariates, unsteered, number)
         walk = self._walk(self.versions[:number], stage, covariates, arms, Sums())
         return Step._make(deque(walk, maxlen=1)[0])
+
+    def _steered_step(self, covariates: Floats, burn_in: int, number: int) -> Step:
+        """The same, by a shortcut for a live enrolment. `burn_in` counts versions."""
+        version, (sizes, fits) = self.versions[number - 1], self._steered.rows[: number - burn_in].T
+        by_fit = np.concatenate(list(self._fitted(0, covariates, _NO_ARMS, 1, fits[-1])))
+        fitted = by_fit[fits - 1, 0]
+        early = self.versions[:burn_in]
+        start = Sums(
+            sum(v.size * (v.probability or 0.0) for v in early), float(sum(v.size for v in early))
+        )
+        sums = steered_sums(start, sizes[:-1] * 1.0, fitted[:-1], version.floor)
+        return Step._make(next(recursion([version], iter([fitted[-1].item()]), [1.0], sums)))
 
     def average(
         self, counts: Ints, covariates: Floats, arms: Ints, rows: Ints | None = None

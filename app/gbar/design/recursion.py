@@ -78,6 +78,21 @@ def _lean(effect: Floats) -> Floats:
     return 0.5 + x * (0.75 - 0.25 * x * x)
 
 
+def steered_sums(start: Sums, sizes: Floats, fitted: Floats, low: float) -> Sums:
+    """Where `recursion` stands after ḡ-driven versions, for one unit at the first stage.
+
+    A live enrolment passes through every version so far, and only the clip needs a loop for that.
+    """
+    fitted_sums, units = start.fitted + np.cumsum(sizes * fitted), np.cumsum(sizes)
+    goals = (start.reached + units) * fitted_sums / (start.adaptive_units + units)
+    treated, high = start.treated, 1 - low
+    for goal, size in zip(goals.tolist(), sizes.tolist(), strict=True):
+        least, most = treated + size * low, treated + size * high
+        treated = least if goal < least else most if goal > most else goal
+    added = int(units[-1])
+    return Sums(treated, start.reached + added, float(fitted_sums[-1]), start.adaptive_units + added)
+
+
 def recursion(
     versions: Sequence[Version], fitted_by_fit: Iterator[Any], reaches: Iterable[Any], start: Sums
 ) -> Iterator[tuple[Any, ...]]:

@@ -1,7 +1,8 @@
 """Additive models of both arms at once: a part they share, and a difference between them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.special import expit
 
 from gbar.arrays import Floats, Ints
 from gbar.learners.basis import Layout
-from gbar.learners.ridge import JITTER, Link, penalised_glm, select
+from gbar.learners.ridge import JITTER, ROWS_AT_ONCE, Link, Ridge, Selection, penalised_glm
 
 _FIRMNESS = 2.0
 _WEAK_PENALTY = 0.01  # keeps a logistic fit finite when an arm has no events
@@ -30,7 +31,7 @@ class ArmModel:
 
 @dataclass(frozen=True)
 class Caution:
-    """The z² that a term must pass to enter, for each feature. See `ridge.select`."""
+    """The z² that a term must pass to enter, for each feature. See `Ridge.select`."""
 
     shared: Floats
     difference: Floats  # its first entry is the arms' overall difference
@@ -56,8 +57,10 @@ def split_by_arm(features: Floats, arm: Ints, rows: Ints) -> list[Part]:
     parts, arms = [], arm[rows]
     for level in (0, 1):
         own = rows.compress(arms == level)
-        values = features.take(own, axis=0)
-        parts.append(Part(level, own, values, values.T @ values))
+        for start in range(0, len(own), ROWS_AT_ONCE):
+            chunk = own[start : start + ROWS_AT_ONCE]
+            values = features.take(chunk, axis=0)
+            parts.append(Part(level, chunk, values, values.T @ values))
     return parts
 
 
@@ -69,10 +72,14 @@ class Regression:
         return cls(split_by_arm(features, arm, np.arange(len(arm))), layout)
 
     def __init__(self, parts: Sequence[Part], layout: Layout) -> None:
-        self._parts, self._layout = parts, layout.doubled
-        self._rows = np.concatenate([part.rows for part in parts])
-        self._count = len(self._rows)
-        grams = self._by_arm(lambda part: part.gram)
+        self._parts = parts
+        self.rows = np.concatenate([part.rows for part in parts])
+        self._count = len(self.rows)
+        ends = accumulate((len(part.rows) for part in parts), initial=0)
+        self._slices = [slice(*pair) for pair in pairwise(ends)]  # each part's place in `rows`
+        grams = np.zeros((2, *parts[0].gram.shape))
+        for part in parts:
+            grams[part.arm] += part.gram
         self._contrasts = np.array([0.0, 1.0]) - grams[1, 0, 0] / self._count
         self._center = (grams[0, 0] + grams[1, 0]) / self._count
         self._center[0] = 0.0
@@ -86,27 +93,26 @@ class Regression:
             control * grams[0] + treated * grams[1]
         )
         self._gram[width:, width:] = control**2 * grams[0] + treated**2 * grams[1]
+        self._ridge = Ridge(self._gram, self._count, layout.doubled)
 
-    def fit(self, y: Floats, link: Link, caution: Caution, robust: bool = False) -> ArmModel:
-        """Choose the penalties on the linear scale, then fit on the link's.
+    def fit(
+        self,
+        y: Floats,
+        link: Link,
+        caution: Caution,
+        robust: bool = False,
+        working: Floats | None = None,
+    ) -> ArmModel:
+        """Choose the penalties by least squares, and then fit on the link's scale.
 
-        With `robust`, a few extreme responses cannot make a term look important. That sets a high
-        bar, so in a GLM a term that clears it sheds its penalty sooner.
+        A GLM's penalties are chosen on the `working` response, if there is one. With `robust`, a
+        few extreme responses cannot make a term look important. That sets a high bar, so in a GLM
+        a term that clears it sheds its penalty sooner.
         """
-        own = y[self._rows]
-        mean = own.sum() / self._count
-        centred, deviations = y - mean, own - mean
-        total = float(deviations @ deviations)
-        cautions = np.concatenate([caution.shared, caution.difference])
-        if robust and total > 0:
-            sandwich = self._sandwich(centred**2)
-            modelled = self._gram.diagonal() * total / self._count
-            cautions = cautions * np.maximum(1, sandwich / np.maximum(modelled, 1e-9 * total))
-        sums = self._sums(centred)
-        moment = _joined(sums - sums[:, :1] * self._center, self._contrasts)
-        chosen = select(self._gram, moment, total, self._count, self._layout, cautions)
-
-        joint = np.zeros(len(moment))
+        judged = (y if working is None else working).take(self.rows)
+        mean = judged.sum() / self._count
+        chosen = self._select(judged - mean, caution, robust)
+        joint = np.zeros(len(self._gram))
         if link == "identity":
             joint[chosen.columns] = chosen.coefficients
             joint[0] += mean
@@ -120,35 +126,43 @@ class Regression:
             if link == "logit":
                 penalties = penalties * mean * (1 - mean) + _WEAK_PENALTY * (chosen.columns > 0)
             joint[chosen.columns] = penalised_glm(
-                self._design(chosen.columns), own, penalties, link
+                self._design(chosen.columns), y.take(self.rows), penalties, link
             )
         shared, difference = joint.reshape(2, -1)
         coefficients = shared + self._contrasts[:, None] * difference
         coefficients[:, 0] -= coefficients @ self._center
         return ArmModel(coefficients, link)
 
-    def _by_arm(self, term: Callable[[Part], Floats]) -> Floats:
-        return np.array([sum(term(p) for p in self._parts if p.arm == arm) for arm in (0, 1)])
+    def residuals(self, model: ArmModel, y: Floats) -> Floats:
+        """Of a linear model, each under its unit's own arm. NaN outside this regression's rows."""
+        residuals = np.full(len(y), np.nan)
+        for part in self._parts:
+            residuals[part.rows] = y[part.rows] - part.features @ model.coefficients[part.arm]
+        return residuals
 
-    def _sums(self, y: Floats) -> Floats:
-        """Arms × features: Σ y·x."""
-        return self._by_arm(lambda part: y[part.rows] @ part.features)
-
-    def _sandwich(self, squares: Floats) -> Floats:
-        """Σ squares·z² for each column z of the joint design."""
-        raw = self._by_arm(
-            lambda p: np.einsum("i,ij,ij->j", squares[p.rows], p.features, p.features)
-        )
-        sums = self._sums(squares)
-        centred = raw - self._center * (2 * sums - sums[:, :1] * self._center)
-        return _joined(centred, self._contrasts**2)
+    def _select(self, deviations: Floats, caution: Caution, robust: bool) -> Selection:
+        squares = deviations * deviations
+        total = float(squares.sum())
+        cautions = np.concatenate([caution.shared, caution.difference])
+        # For each arm and feature x: Σ deviation·x, Σ square·x and Σ square·x².
+        sums, square_sums, raw = np.zeros((3, 2, len(self._center)))
+        for part, own in zip(self._parts, self._slices, strict=True):
+            sums[part.arm] += deviations[own] @ part.features
+            if robust:
+                square_sums[part.arm] += squares[own] @ part.features
+                raw[part.arm] += squares[own] @ (part.features * part.features)
+        if robust and total > 0:
+            centred = raw - self._center * (2 * square_sums - square_sums[:, :1] * self._center)
+            modelled = np.maximum(self._gram.diagonal() * (total / self._count), 1e-9 * total)
+            cautions *= np.maximum(1, _joined(centred, self._contrasts**2) / modelled)
+        moment = _joined(sums - sums[:, :1] * self._center, self._contrasts)
+        return self._ridge.select(moment, total, cautions)
 
     def _design(self, columns: Ints) -> Floats:
         is_difference, feature = np.divmod(columns, len(self._center))
-        design, end = np.empty((self._count, len(columns))), 0
-        for part in self._parts:
-            start, end = end, end + len(part.rows)
-            block = part.features.take(feature, axis=1, out=design[start:end], mode="clip")
+        design = np.empty((self._count, len(columns)))
+        for part, own in zip(self._parts, self._slices, strict=True):
+            block = part.features.take(feature, axis=1, out=design[own], mode="clip")
             block -= self._center[feature]
             block *= np.where(is_difference, self._contrasts[part.arm], 1.0)
         return design

@@ -5,6 +5,7 @@ statsmodels take longer than that to check their inputs. The tests compare the f
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -18,7 +19,7 @@ Link = Literal["identity", "log", "logit"]
 
 _SIGNAL_TO_NOISE = np.concatenate([[0.0], np.geomspace(0.1, 100, 20), np.geomspace(200, 1e8, 14)])
 _ROUNDS = 3
-_ROWS_AT_ONCE = 2048
+ROWS_AT_ONCE = 1024  # to stay in the processor's cache
 JITTER = 1e-10  # lets a duplicated covariate share its coefficient
 
 
@@ -36,63 +37,70 @@ def solve(matrix: Floats, vector: Floats) -> Floats:
     return np.linalg.lstsq(matrix, vector)[0] if failed else solution
 
 
-def select(
-    gram: Floats, moment: Floats, total: float, count: int, layout: Layout, caution: Floats
-) -> Selection:
-    """Empirical-Bayes ridge, from Z'Z, Z'y, y'y and the number of rows.
+class Ridge:
+    """Empirical-Bayes ridge on a design Z, from Z'Z and its number of rows."""
 
-    Each block's prior variance maximises the marginal likelihood of its columns' z-scores, each
-    z² first divided by its `caution`. A lone column is thus multiplied by max(0, 1 − caution/z²).
-    A caution of 0 leaves a column unpenalised, and infinity leaves it out. Later rounds judge each
-    block on what the others leave unexplained.
-    """
-    information = gram.diagonal()
-    usable = (information > 1e-9 * count) & (caution < np.inf)
-    judged = usable & (caution > 0)
-    information = np.where(usable, information, 1.0)
-    starts, block = layout.starts, layout.block_of
+    def __init__(self, gram: Floats, count: int, layout: Layout) -> None:
+        self._gram, self._count = gram, count
+        self._starts, self._block = layout.starts, layout.block_of
+        self._usable = gram.diagonal() > 1e-9 * count
+        self._information = np.where(self._usable, gram.diagonal(), 1.0)
+        weight = layout.priors * self._information * self._usable
+        self._weight = weight / (np.maximum.reduceat(weight, self._starts)[self._block] + 1e-300)
+        # A wide block's statistic varies less about its mean, so it needs less of a margin.
+        self._margin = np.maximum(np.add.reduceat(self._weight, self._starts), 1) ** -0.5
 
-    weight = layout.priors * information * judged
-    weight /= np.maximum.reduceat(weight, starts)[block] + 1e-300
-    # A wide block's statistic varies less about its mean, so it needs less of a margin.
-    width = np.maximum(np.add.reduceat(weight, starts), 1)[block]
-    noise = information * (1 + (np.where(judged, caution, np.inf) - 1) / np.sqrt(width))
-    unpenalised = np.where(usable & ~judged, np.inf, 0.0)
+    def select(self, moment: Floats, total: float, caution: Floats) -> Selection:
+        """The fit of a response y, from Z'y and y'y.
 
-    def fit(strength: Floats) -> tuple[Selection, Floats]:
-        """The fit at these signal-to-noise ratios, and each column's z² given the others."""
-        columns = (strength > 1e-6).nonzero()[0]
-        rows, ratio = gram.take(columns, axis=0), 1 / strength[columns] + JITTER
-        matrix, penalties = rows.take(columns, axis=1), information[columns] * ratio
-        matrix.flat[:: len(columns) + 1] += penalties
-        coefficients = solve(matrix, moment[columns])
-        score = moment - coefficients @ rows
-        squares = total - float(coefficients @ (moment + score)[columns])
-        spare = max(count - float((1 / (1 + ratio)).sum()), count / 4)
-        score[columns] += information[columns] * coefficients
-        dispersion = max(squares, 1e-12 * total, 1e-200) / spare
-        return Selection(columns, penalties, coefficients), score * score / noise / dispersion
-
-    chosen, z_squared = fit(unpenalised)
-    if z_squared.max() <= 1:  # no prior variance could then raise any block's likelihood
+        Each block's prior variance maximises the marginal likelihood of its columns' z-scores,
+        each z² first divided by its `caution`. A lone column is thus multiplied by
+        max(0, 1 − caution/z²). A caution of 0 leaves a block unpenalised, and infinity leaves it
+        out. Later rounds judge each block on what the others leave unexplained.
+        """
+        bar = np.where(self._usable & (caution > 0), caution, np.inf)
+        noise = self._information * (1 + (bar - 1) * self._margin[self._block])
+        unpenalised = np.where(self._usable & (caution == 0), np.inf, 0.0)
+        chosen, evidence = self._fit(moment, total, unpenalised)
+        if (evidence <= noise).all():  # no prior variance could then raise any block's likelihood
+            return chosen
+        (gain, cost), previous = self._likelihood_terms, None
+        for _ in range(_ROUNDS):
+            likelihood = np.add.reduceat((evidence / noise)[:, None] * gain, self._starts) - cost
+            best = likelihood.argmax(axis=1)
+            if previous is not None and np.abs(best - previous).max() <= 1:
+                break
+            strength = _SIGNAL_TO_NOISE[best[self._block]] * self._weight + unpenalised
+            chosen, evidence = self._fit(moment, total, strength)
+            previous = best
         return chosen
-    signal = weight[:, None] * _SIGNAL_TO_NOISE
-    gain, cost = signal / (1 + signal), np.add.reduceat(np.log1p(signal), starts)
-    previous = None
-    for _ in range(_ROUNDS):
-        best = (np.add.reduceat(z_squared[:, None] * gain, starts) - cost).argmax(axis=1)
-        if previous is not None and np.abs(best - previous).max() <= 1:
-            break
-        chosen, z_squared = fit(_SIGNAL_TO_NOISE[best[block]] * weight + unpenalised)
-        previous = best
-    return chosen
+
+    @cached_property
+    def _likelihood_terms(self) -> tuple[Floats, Floats]:
+        """At each signal-to-noise ratio, the weight of a column's z², and each block's cost."""
+        signal = self._weight[:, None] * _SIGNAL_TO_NOISE
+        return signal / (1 + signal), np.add.reduceat(np.log1p(signal), self._starts)
+
+    def _fit(self, moment: Floats, total: float, strength: Floats) -> tuple[Selection, Floats]:
+        """The fit at these ratios, and each column's z² given the others, times its information."""
+        columns = (strength > 1e-6).nonzero()[0]
+        rows, ratio = self._gram.take(columns, axis=0), 1 / strength[columns] + JITTER
+        matrix, information = rows.take(columns, axis=1), self._information[columns]
+        penalties, wanted = information * ratio, moment[columns]
+        matrix.flat[:: len(columns) + 1] += penalties
+        coefficients = solve(matrix, wanted)
+        score = moment - coefficients @ rows
+        squares = total - float(coefficients @ (wanted + score[columns]))
+        spare = max(self._count - sum(1 / (1 + r) for r in ratio.tolist()), self._count / 4)
+        score[columns] += information * coefficients
+        dispersion = max(squares, 1e-12 * total, 1e-200) / spare
+        return Selection(columns, penalties, coefficients), score * score / dispersion
 
 
 def _weighted_gram(design: Floats, weight: Floats) -> Floats:
-    """A few rows at a time, to stay in the processor's cache."""
     gram, roots = np.zeros((design.shape[1],) * 2), np.sqrt(weight)
-    for start in range(0, len(design), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
+    for start in range(0, len(design), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
         weighted = design[rows] * roots[rows, None]
         gram += weighted.T @ weighted
     return gram
@@ -109,13 +117,13 @@ def penalised_glm(design: Floats, y: Floats, penalties: Floats, link: Link) -> F
         penalty = float(penalties @ coefficients**2) / 2
         if link == "log":
             ratio = y * np.exp(-eta)
-            return float(np.sum(ratio + eta)) + penalty, ratio - 1, ratio
+            return float((ratio + eta).sum()) + penalty, ratio - 1, ratio
         mean = expit(eta)
-        loss = float(np.sum(np.log1p(np.exp(eta)) - y * eta))
+        loss = float((np.log1p(np.exp(eta)) - y * eta).sum())
         return loss + penalty, y - mean, mean * (1 - mean)
 
     coefficients = np.zeros(design.shape[1])
-    mean = y.mean()
+    mean = y.sum() / len(y)
     coefficients[0] = np.log(mean if link == "log" else (mean + 1e-9) / (1 - mean + 1e-9))
     loss, residual, weight = evaluate(coefficients)
     for _ in range(50):

@@ -14,6 +14,9 @@ from gbar.learners.basis import Layout
 _ARM_CAUTION = 4.0  # adapt from |z| = 2
 _MEAN_CAUTION = 2.0
 _FLOOR = 1e-4  # of the mean square, so that a constant arm has a finite log variance
+_LOG_SHIFT = 0.1  # of the median square, so that residuals near 0 add no noise to the logs
+_NORMAL_KURTOSIS = 3.0
+_LEAST_GAIN = 1.2  # the factor by which a rough fit must lower the residuals' kurtosis
 
 
 def variance_caution(layout: Layout) -> Caution:
@@ -28,17 +31,42 @@ def fit_mean(regression: Regression, y: Floats, layout: Layout) -> ArmModel:
     return regression.fit(y, "identity", caution, robust=True)
 
 
-def squared_residuals(mean: ArmModel, features: Floats, arm: Ints, y: Floats) -> Floats:
-    """NaN where `y` is."""
-    counts = np.bincount(arm, ~np.isnan(y), minlength=2)
-    residual = y - np.where(arm, *mean.predict(features).T[::-1])
-    return residual**2 * (counts / np.maximum(counts - 1, 1))[arm]
+def squared_residuals(regression: Regression, mean: ArmModel, arm: Ints, y: Floats) -> Floats:
+    """NaN outside the regression's rows."""
+    counts = np.bincount(arm[regression.rows], minlength=2)
+    return regression.residuals(mean, y) ** 2 * (counts / np.maximum(counts - 1, 1)).take(arm)
 
 
 def fit_spread(regression: Regression, squares: Floats, layout: Layout) -> ArmModel:
     """A penalised Gamma GLM with a log link, of squares on a scale where the outcome spans 1."""
-    squares = squares + _FLOOR * np.nanmean(squares) + 1e-24
-    return regression.fit(squares, "log", variance_caution(layout), robust=True)
+    squares = squares + (_FLOOR * squares[regression.rows].mean() + 1e-24)
+    caution = variance_caution(layout)
+    working = _working_response(regression, squares, caution) if len(layout.sizes) > 1 else None
+    return regression.fit(squares, "log", caution, robust=True, working=working)
+
+
+def _working_response(regression: Regression, squares: Floats, caution: Caution) -> Floats | None:
+    """The Gamma GLM's, η + square/exp(η), at a rough fit η of the squares' logs.
+
+    Where the variance changes steeply with a covariate, a few large squares would carry all the
+    evidence, and pass for heavy tails. Against the rough fit, every unit counts alike. That fit has
+    no overall difference between the arms, which rare events could fake, and it is used only if it
+    explains part of the tails.
+    """
+    own = squares[regression.rows]
+    wanted = _kurtosis(own) / _LEAST_GAIN
+    if wanted < _NORMAL_KURTOSIS:
+        return None
+    logs = np.log(squares + _LOG_SHIFT * np.partition(own, len(own) // 2)[len(own) // 2])
+    covariates_alone = Caution(caution.shared, np.concatenate([[np.inf], caution.difference[1:]]))
+    rough = logs - regression.residuals(regression.fit(logs, "identity", covariates_alone), logs)
+    ratios = squares * np.exp(-rough)
+    own = ratios[regression.rows]
+    return rough + ratios / own.mean() if _kurtosis(own) < wanted else None
+
+
+def _kurtosis(squares: Floats) -> float:
+    return len(squares) * float(squares @ squares) / float(squares.sum()) ** 2
 
 
 def fit_risk(regression: Regression, y: Floats, layout: Layout) -> ArmModel:

@@ -88,7 +88,7 @@ def _donors(data: Dataset, arm: int, group: Ints) -> Ints:
     y = (y - y.min()) / (np.ptp(y) or 1)
     regression = Regression.of(x, arms, layout)
     mean = fit_mean(regression, y, layout)
-    spread = fit_spread(regression, squared_residuals(mean, x, arms, y), layout)
+    spread = fit_spread(regression, squared_residuals(regression, mean, arms, y), layout)
     prognosis = np.array([features @ model.coefficients[arm] for model in (mean, spread)]).T
     space = np.hstack(
         [_standard(prognosis) * _PROGNOSIS_WEIGHT, _standard(features) / np.sqrt(features.shape[1])]
