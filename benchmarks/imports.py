@@ -10,7 +10,7 @@ from gbar.edc.batches.importing import MAX_NEW_ENROLMENTS, MAX_NEW_OUTCOMES
 from gbar.protocol import Protocol
 from gbar.server.app import create_app, prepare
 from gbar.settings import Settings
-from gbar.trials.keys import authenticate
+from gbar.trials.authentication import authenticate
 from gbar.trials.lifecycle import create_trial
 from tests.support.postgres import Postgres
 

@@ -16,7 +16,7 @@ from gbar.server.app import prepare
 from gbar.settings import Settings
 from gbar.storage.database import Database
 from gbar.trials import enrolment, lifecycle, reporting
-from gbar.trials.keys import authenticate
+from gbar.trials.authentication import authenticate
 from gbar.trials.service import Service
 from gbar.trials.verification import verify_trial
 from tests.support.trials import ADMIN_KEY, COVARIATES

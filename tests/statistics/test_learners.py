@@ -90,7 +90,9 @@ def test_with_no_caution_each_arm_gets_its_own_least_squares_fit(rng):
 def test_a_lone_term_is_shrunk_by_its_evidence(z, kept):
     count, layout = 10**6, Layout.of([[1.0], [1.0]])
     moment = np.array([0, z * np.sqrt(count)])
-    chosen = Ridge(count * np.eye(2), count, layout).select(moment, count + z * z, np.array([0, 4.0]))
+    chosen = Ridge(count * np.eye(2), count, layout).select(
+        moment, count + z * z, np.array([0, 4.0])
+    )
     # The prior variance is chosen on a grid, whose steps move the factor by up to 0.05.
     assert chosen.coefficients[1:].sum() * count / moment[1] == pytest.approx(kept, abs=0.05)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from gbar.inference.estimands import Question
+from gbar.trials.authentication import authenticate
 from gbar.trials.cut import Cut
 from gbar.trials.estimation import take_cut
-from gbar.trials.keys import authenticate
 from gbar.trials.looks import Look
 from gbar.trials.summaries import allocation, participants
 from gbar.trials.summaries.growth import current, growth

@@ -7,7 +7,8 @@ from fastapi import Path, Query
 from gbar.api.routing import Admin, AnyKey, Auditor, TheService, example, new_router
 from gbar.protocol import Protocol
 from gbar.trials import keys, lifecycle, overview, trail
-from gbar.trials.keys import Expiry, IssuedKey, Key, KeyList, KeyRequest, Revocation
+from gbar.trials.authentication import Key
+from gbar.trials.keys import Expiry, IssuedKey, KeyList, KeyRequest, Revocation
 from gbar.trials.lifecycle import Amendment, CreatedTrial, StatusChange
 from gbar.trials.overview import Overview, TrialList
 from gbar.trials.state import Status

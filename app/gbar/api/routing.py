@@ -1,17 +1,19 @@
 """What every route shares: its router's settings, the service, and the caller."""
 
+from collections.abc import AsyncIterator
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, Depends, Query, Request
 from fastapi.concurrency import run_in_threadpool
+from fastapi.exceptions import RequestValidationError
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from gbar.api.bodies import JsonRoute
 from gbar.api.problems import RESPONSES
-from gbar.errors import Unauthenticated
+from gbar.errors import GbarError, Unauthenticated, Unavailable
 from gbar.protocol import parse
 from gbar.trials.access import Caller, Permission, Scoped
-from gbar.trials.keys import authenticate
+from gbar.trials.authentication import authenticate, recall
 from gbar.trials.service import Service
 
 bearer = HTTPBearer(scheme_name="Key", auto_error=False)
@@ -39,28 +41,48 @@ def required_key(credentials: HTTPAuthorizationCredentials | None) -> str:
     return credentials.credentials
 
 
+Credentials = Annotated[HTTPAuthorizationCredentials | None, Depends(bearer)]
+NamedTrial = Annotated[str | None, Query(description="Needed with an admin key")]
+
+
+def _permitted(
+    request: Request, found: Caller, permission: Permission, trial: str | None
+) -> Caller:
+    found.require(permission)
+    body = getattr(request.state, "document", None)
+    for named in (trial, body.get("trial") if isinstance(body, dict) else None):
+        if named is not None:
+            found = found.on(parse(Scoped, {"trial": named}).trial)
+    return found
+
+
 def _caller_who_may(permission: Permission) -> Any:
     """Refuses a caller before its fields are checked. The use case checks it again."""
 
-    async def caller(
-        request: Request,
-        credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(bearer)],
-        trial: Annotated[str | None, Query(description="Needed with an admin key")] = None,
-    ) -> Caller:
-        service = request.app.state.service
-        found = await run_in_threadpool(authenticate, service, required_key(credentials))
-        found.require(permission)
-        body = getattr(request.state, "document", None)
-        for named in (trial, body.get("trial") if isinstance(body, dict) else None):
-            if named is not None:
-                found = found.on(parse(Scoped, {"trial": named}).trial)
-        return found
+    async def caller(request: Request, key: Credentials, trial: NamedTrial = None) -> Caller:
+        found = await run_in_threadpool(authenticate, request.app.state.service, required_key(key))
+        return _permitted(request, found, permission, trial)
 
     return Depends(caller)
 
 
+async def _writing_enroller(
+    request: Request, credentials: Credentials, trial: NamedTrial = None
+) -> AsyncIterator[Caller]:
+    """Saves a route that does nothing but write a query, and a switch of threads."""
+    service, key = request.app.state.service, required_key(credentials)
+    found = recall(service, key) or await run_in_threadpool(authenticate, service, key)
+    try:
+        yield _permitted(request, found, Permission.ENROLL, trial)
+    except (GbarError, RequestValidationError) as refusal:
+        if found.recalled and not isinstance(refusal, Unavailable):
+            await run_in_threadpool(authenticate, service, key)  # an ended key learns only that
+        raise
+
+
 Admin = Annotated[Caller, _caller_who_may(Permission.ADMINISTER)]
 Enroller = Annotated[Caller, _caller_who_may(Permission.ENROLL)]
+WritingEnroller = Annotated[Caller, Depends(_writing_enroller)]
 Statistician = Annotated[Caller, _caller_who_may(Permission.ANALYSE)]
 UnitReader = Annotated[Caller, _caller_who_may(Permission.LIST_UNITS)]
 Auditor = Annotated[Caller, _caller_who_may(Permission.AUDIT)]

@@ -5,11 +5,11 @@ from typing import Annotated, Any
 from fastapi import Query, Response
 
 from gbar.api.routing import (
-    Enroller,
     Pharmacy,
     TheService,
     Unblinder,
     UnitReader,
+    WritingEnroller,
     example,
     new_router,
 )
@@ -35,7 +35,7 @@ def _answer(document: str, created: bool) -> Response:
 @router.post("/enroll", **_repeatable(Assignment))
 def enroll(
     service: TheService,
-    caller: Enroller,
+    caller: WritingEnroller,
     body: Annotated[
         Enrolment,
         example(
@@ -52,7 +52,7 @@ def enroll(
 @router.post("/advance", **_repeatable(Assignment))
 def advance(
     service: TheService,
-    caller: Enroller,
+    caller: WritingEnroller,
     body: Annotated[
         Advance, example(second={"unit_id": "007", "stage": 2, "covariates": {"responded": "no"}})
     ],
@@ -66,7 +66,7 @@ def advance(
 @router.post("/outcome", **_repeatable(RecordedOutcome))
 def outcome(
     service: TheService,
-    caller: Enroller,
+    caller: WritingEnroller,
     body: Annotated[
         OutcomeReport,
         example(
@@ -85,7 +85,7 @@ def outcome(
 @router.post("/correct")
 def correct(
     service: TheService,
-    caller: Enroller,
+    caller: WritingEnroller,
     body: Annotated[
         Correction, example(age={"unit_id": "007", "covariates": {"age": 45}, "reason": "typo"})
     ],
@@ -98,7 +98,7 @@ def correct(
 @router.post("/withdraw")
 def withdraw(
     service: TheService,
-    caller: Enroller,
+    caller: WritingEnroller,
     body: Annotated[Flagging, example(consent={"unit_id": "007", "reason": "withdrew consent"})],
 ) -> Receipt:
     """Record a withdrawal. The unit stays in the analysis; an absent outcome counts as missing."""
@@ -109,7 +109,7 @@ def withdraw(
 @router.post("/randomized-in-error")
 def randomized_in_error(
     service: TheService,
-    caller: Enroller,
+    caller: WritingEnroller,
     body: Annotated[Flagging, example(ineligible={"unit_id": "007", "reason": "not eligible"})],
 ) -> Receipt:
     """Flag a unit that should not have been randomized. By default it is still analysed."""

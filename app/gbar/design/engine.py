@@ -52,10 +52,11 @@ class Engine:
 
         fit, bases, failure = None, self.ledger.bases, None
         fits = self.ledger.fits
-        if (not fits or fits[-1].changes != self.cohort.changes) and self._can_fit():
+        is_stale = not fits or fits[-1].changes != self.cohort.changes
+        if is_stale and self._can_fit(rows := self._usable()):
             try:
                 bases = bases or self._new_bases()
-                fit = self._fit(bases)
+                fit = self._fit(bases, rows)
             except Exception as error:  # a failed fit never blocks an enrolment
                 failure = type(error).__name__
         if not (fit or fits):
@@ -73,11 +74,12 @@ class Engine:
         return Issue(version, fit, () if fits else bases)
 
     def _usable(self) -> Ints:
-        return np.flatnonzero(~np.isnan(self.cohort.outcomes) & self.cohort.included)
+        return (~np.isnan(self.cohort.outcomes) & self.cohort.included).nonzero()[0]
 
-    def _can_fit(self) -> bool:
-        arms = self.cohort.arms[self._usable()]
-        return all((arms == arm).sum(axis=0).min() >= LEAST_OUTCOMES_TO_FIT for arm in (0, 1))
+    def _can_fit(self, rows: Ints) -> bool:
+        stages = self.cohort.arms[rows].T
+        counts = (np.count_nonzero(arms == arm) for arms in stages for arm in (0, 1))
+        return min(counts) >= LEAST_OUTCOMES_TO_FIT
 
     def _new_bases(self) -> Sequence[Basis]:
         bases = []
@@ -88,8 +90,7 @@ class Engine:
             bases.append(Basis.fit(values, levels, optional, stage))
         return bases
 
-    def _fit(self, bases: Sequence[Basis]) -> Fit:
-        rows = self._usable()
+    def _fit(self, bases: Sequence[Basis], rows: Ints) -> Fit:
         with np.errstate(over="raise", divide="raise", invalid="raise"):
             models = self._models(bases, rows)
         if not all(np.isfinite(model.coefficients).all() for model in models):

@@ -24,7 +24,8 @@ def fit_variances(
 
     Units whose `y` is NaN are left out.
     """
-    low, high = (0.0, 1.0) if binary else (float(np.nanmin(y)), float(np.nanmax(y)))
+    known = ~np.isnan(y)
+    low, high = (0.0, 1.0) if binary else (float(y[known].min()), float(y[known].max()))
     span = high - low or 1.0
     means = ((y - low) / span)[:, None]  # units × the regimes of the stages still to come
     cost = np.zeros(len(y))
@@ -33,20 +34,19 @@ def fit_variances(
         x, layout, is_last = features[stage], layouts[stage], not models
         arm = np.maximum(arms[:, stage], 0)
         # A unit whose outcome came before this stage keeps its mean, and costs nothing more.
-        earlier_means, earlier_cost = np.hstack([means, means]), np.zeros(len(y))
+        earlier_means, earlier_cost = np.concatenate([means, means], axis=1), np.zeros(len(y))
         for randomized in (True, False):
             members = arms[:, stage] >= 0 if randomized else arms[:, stage] == NOT_RANDOMIZED
-            members &= ~np.isnan(y)
+            members &= known
             if not members.any():
                 continue
             regression = Regression(split_by_arm(x, arm, members.nonzero()[0]), layout)
-            targets = np.where(members, means.T, np.nan)
             if binary and is_last:
-                spread = fit_risk(regression, targets[0], layout)
+                spread = fit_risk(regression, means[:, 0], layout)
                 fits = [spread]
             else:
-                fits = [fit_mean(regression, target, layout) for target in targets]
-                pairs = zip(fits, targets, strict=True)
+                fits = [fit_mean(regression, target, layout) for target in means.T]
+                pairs = zip(fits, means.T, strict=True)
                 squares = cost + sum(squared_residuals(regression, fit, arm, t) for fit, t in pairs)
                 spread = fit_spread(regression, squares, layout)
             if randomized:

@@ -83,14 +83,16 @@ def steered_sums(start: Sums, sizes: Floats, fitted: Floats, low: float) -> Sums
 
     A live enrolment passes through every version so far, and only the clip needs a loop for that.
     """
-    fitted_sums, units = start.fitted + np.cumsum(sizes * fitted), np.cumsum(sizes)
+    fitted_sums, units = start.fitted + (sizes * fitted).cumsum(), sizes.cumsum()
     goals = (start.reached + units) * fitted_sums / (start.adaptive_units + units)
-    treated, high = start.treated, 1 - low
-    for goal, size in zip(goals.tolist(), sizes.tolist(), strict=True):
-        least, most = treated + size * low, treated + size * high
-        treated = least if goal < least else most if goal > most else goal
+    treated, steps = start.treated, np.array([goals, sizes * low, sizes * (1 - low)])
+    for goal, least, most in zip(*steps.tolist(), strict=True):
+        gap = goal - treated
+        treated += least if gap < least else most if gap > most else gap
     added = int(units[-1])
-    return Sums(treated, start.reached + added, float(fitted_sums[-1]), start.adaptive_units + added)
+    return Sums(
+        treated, start.reached + added, float(fitted_sums[-1]), start.adaptive_units + added
+    )
 
 
 def recursion(

@@ -38,10 +38,9 @@ class Caution:
 
     @classmethod
     def uniform(cls, layout: Layout, arm: float, shared: float, interaction: float) -> "Caution":
-        others = len(layout.priors) - 1
-        return cls(
-            np.array([0.0] + [shared] * others), np.array([arm] + [interaction] * others, float)
-        )
+        values = np.empty((2, len(layout.priors)))
+        values[0], values[1], values[:, 0] = shared, interaction, (0, arm)
+        return cls(*values)
 
 
 class Part(NamedTuple):
@@ -125,8 +124,9 @@ class Regression:
                 )
             if link == "logit":
                 penalties = penalties * mean * (1 - mean) + _WEAK_PENALTY * (chosen.columns > 0)
+            start = None if working is None else chosen.coefficients[1:]
             joint[chosen.columns] = penalised_glm(
-                self._design(chosen.columns), y.take(self.rows), penalties, link
+                self._design(chosen.columns), y.take(self.rows), penalties, link, start
             )
         shared, difference = joint.reshape(2, -1)
         coefficients = shared + self._contrasts[:, None] * difference
@@ -160,11 +160,12 @@ class Regression:
 
     def _design(self, columns: Ints) -> Floats:
         is_difference, feature = np.divmod(columns, len(self._center))
-        design = np.empty((self._count, len(columns)))
+        design, center = np.empty((self._count, len(columns))), self._center[feature]
+        scales = np.where(is_difference, self._contrasts[:, None], 1.0)
         for part, own in zip(self._parts, self._slices, strict=True):
             block = part.features.take(feature, axis=1, out=design[own], mode="clip")
-            block -= self._center[feature]
-            block *= np.where(is_difference, self._contrasts[part.arm], 1.0)
+            block -= center
+            block *= scales[part.arm]
         return design
 
 

@@ -148,23 +148,21 @@ class _Stacked:
 
         # `expand` stacks the intercept, every line and curve, and the indicators. `order` then
         # picks them out term by term.
-        self.order = [0]
+        order = [0]
         indicators: list[tuple[int, float, float]] = []
         first_indicator = 1 + len(numbers) * (1 + self.curves.shape[1])
         for column, any_term in enumerate(terms):
             if isinstance(any_term, NumberTerm):
                 place = list(numbers).index(column)
-                self.order += range(1 + place, first_indicator, len(numbers))[
-                    : 1 + len(any_term.priors)
-                ]
+                order += range(1 + place, first_indicator, len(numbers))[: 1 + len(any_term.priors)]
                 new = [(column, _ABSENT, 0.0)] * any_term.optional
             else:
                 codes = [_ABSENT if code == any_term.levels else code for code in any_term.codes]
                 new = [(column, code, 1 / any_term.codes.stop) for code in codes]
-            self.order += [first_indicator + len(indicators) + i for i in range(len(new))]
+            order += [first_indicator + len(indicators) + i for i in range(len(new))]
             indicators += new
         columns, self.codes, self.shares = np.reshape(indicators, (-1, 3)).T[:, :, None]
-        self.indicated = columns[:, 0].astype(int)
+        self.indicated, self.order = columns[:, 0].astype(int), np.array(order)
 
     def expand(self, values: Floats) -> Floats:
         """Features × units, from covariates × units."""
@@ -182,7 +180,7 @@ class _Stacked:
         codes[np.isnan(codes)] = _ABSENT
         indicators = (codes == self.codes) - self.shares
         intercept = np.ones((1, values.shape[1]))
-        return np.concatenate([intercept, x, *curves, indicators])[self.order]
+        return np.concatenate([intercept, x, *curves, indicators]).take(self.order, axis=0)
 
 
 @dataclass(frozen=True)

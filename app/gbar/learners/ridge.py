@@ -6,7 +6,7 @@ statsmodels take longer than that to check their inputs. The tests compare the f
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -87,7 +87,7 @@ class Ridge:
         rows, ratio = self._gram.take(columns, axis=0), 1 / strength[columns] + JITTER
         matrix, information = rows.take(columns, axis=1), self._information[columns]
         penalties, wanted = information * ratio, moment[columns]
-        matrix.flat[:: len(columns) + 1] += penalties
+        matrix.ravel()[:: len(columns) + 1] += penalties
         coefficients = solve(matrix, wanted)
         score = moment - coefficients @ rows
         squares = total - float(coefficients @ (wanted + score[columns]))
@@ -98,18 +98,20 @@ class Ridge:
 
 
 def _weighted_gram(design: Floats, weight: Floats) -> Floats:
-    gram, roots = np.zeros((design.shape[1],) * 2), np.sqrt(weight)
+    gram: Any = 0.0
     for start in range(0, len(design), ROWS_AT_ONCE):
         rows = slice(start, start + ROWS_AT_ONCE)
-        weighted = design[rows] * roots[rows, None]
-        gram += weighted.T @ weighted
+        gram += (design[rows].T * weight[rows]) @ design[rows]
     return gram
 
 
-def penalised_glm(design: Floats, y: Floats, penalties: Floats, link: Link) -> Floats:
+def penalised_glm(
+    design: Floats, y: Floats, penalties: Floats, link: Link, start: Floats | None = None
+) -> Floats:
     """Logistic ("logit") or Gamma ("log") regression by damped Newton steps.
 
-    The first column is the intercept, and the others are centred.
+    The first column is the intercept, and the others are centred. `start` can guess a Gamma fit's
+    slopes.
     """
 
     def evaluate(coefficients: Floats) -> tuple[float, Floats, Floats]:
@@ -122,13 +124,14 @@ def penalised_glm(design: Floats, y: Floats, penalties: Floats, link: Link) -> F
         loss = float((np.log1p(np.exp(eta)) - y * eta).sum())
         return loss + penalty, y - mean, mean * (1 - mean)
 
-    coefficients = np.zeros(design.shape[1])
-    mean = y.sum() / len(y)
+    coefficients = np.zeros(design.shape[1]) if start is None else np.append(0.0, start)
+    mean = (y.sum() if start is None else y @ np.exp(-(design @ coefficients))) / len(y)
     coefficients[0] = np.log(mean if link == "log" else (mean + 1e-9) / (1 - mean + 1e-9))
     loss, residual, weight = evaluate(coefficients)
+    ridge = np.diag(penalties)
     for _ in range(50):
         gradient = residual @ design - penalties * coefficients
-        step = solve(_weighted_gram(design, weight) + np.diag(penalties), gradient)
+        step = solve(_weighted_gram(design, weight) + ridge, gradient)
         if gradient @ step < 1e-3:  # within a thirtieth of a standard error, before this step
             return coefficients + step
         for _ in range(30):

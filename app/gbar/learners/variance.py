@@ -5,6 +5,8 @@ difference between the arms is judged against its standard error *were they equa
 large when events are few or tails heavy, which is just when the trap is open.
 """
 
+import math
+
 import numpy as np
 
 from gbar.arrays import Floats, Ints
@@ -21,7 +23,7 @@ _LEAST_GAIN = 1.2  # the factor by which a rough fit must lower the residuals' k
 
 def variance_caution(layout: Layout) -> Caution:
     """Each further block is another chance of a false signal, so all must show more."""
-    covariate = _ARM_CAUTION + 2 * np.log(len(layout.sizes))
+    covariate = _ARM_CAUTION + 2 * math.log(len(layout.sizes))
     return Caution.uniform(layout, _ARM_CAUTION, covariate, covariate)
 
 
@@ -39,7 +41,7 @@ def squared_residuals(regression: Regression, mean: ArmModel, arm: Ints, y: Floa
 
 def fit_spread(regression: Regression, squares: Floats, layout: Layout) -> ArmModel:
     """A penalised Gamma GLM with a log link, of squares on a scale where the outcome spans 1."""
-    squares = squares + (_FLOOR * squares[regression.rows].mean() + 1e-24)
+    squares = squares + (_FLOOR * squares[regression.rows].sum() / len(regression.rows) + 1e-24)
     caution = variance_caution(layout)
     working = _working_response(regression, squares, caution) if len(layout.sizes) > 1 else None
     return regression.fit(squares, "log", caution, robust=True, working=working)
@@ -62,7 +64,7 @@ def _working_response(regression: Regression, squares: Floats, caution: Caution)
     rough = logs - regression.residuals(regression.fit(logs, "identity", covariates_alone), logs)
     ratios = squares * np.exp(-rough)
     own = ratios[regression.rows]
-    return rough + ratios / own.mean() if _kurtosis(own) < wanted else None
+    return rough + ratios * (len(own) / own.sum()) if _kurtosis(own) < wanted else None
 
 
 def _kurtosis(squares: Floats) -> float:

@@ -3,10 +3,8 @@
 import hmac
 import os
 from collections.abc import Iterator
-from typing import Annotated
 
-from fastapi import Depends, Request, Response
-from fastapi.security import HTTPAuthorizationCredentials
+from fastapi import Request, Response
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.exposition import generate_latest
@@ -14,13 +12,13 @@ from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 from sqlalchemy import func, select
 
-from gbar.api.routing import TheService, bearer, new_router, required_key
+from gbar.api.routing import Credentials, TheService, new_router, required_key
 from gbar.errors import Unavailable
 from gbar.storage.chain import SERVICE_CHAIN
 from gbar.storage.database import Database
 from gbar.storage.tables import design_versions, trials
 from gbar.trials.access import Permission
-from gbar.trials.keys import authenticate
+from gbar.trials.authentication import authenticate
 
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"  # set for workers, which add up their counts there
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
@@ -79,11 +77,7 @@ class _Exposition(Response):
 
 
 @router.get("/metrics", response_class=_Exposition)
-def metrics(
-    request: Request,
-    service: TheService,
-    credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(bearer)],
-) -> _Exposition:
+def metrics(request: Request, service: TheService, credentials: Credentials) -> _Exposition:
     """Prometheus metrics, for GBAR_METRICS_KEY or an admin key."""
     key, own = required_key(credentials), request.app.state.settings.metrics_key
     # The metrics key needs no database, so an outage can be watched.

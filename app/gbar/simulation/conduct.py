@@ -17,7 +17,7 @@ ONE_TO_ONE = "1:1"
 class OracleEngine(Engine):
     """Its two covariates are the patient's true log variances, so it has nothing to learn."""
 
-    def _can_fit(self) -> bool:
+    def _can_fit(self, rows: Ints) -> bool:
         return not self.ledger.fits
 
     def _new_bases(self) -> Sequence[Basis]:

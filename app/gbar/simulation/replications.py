@@ -1,11 +1,10 @@
 """Many trials, in parallel. Each has its own seed, so the worker count changes nothing."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, cpu_count, delayed
@@ -42,6 +41,12 @@ class Results:
         return np.abs(normal_score(t, self.freedom[index]))
 
 
+class Trial(NamedTuple):
+    engine: Engine
+    covariates: Floats
+    patients: Patients
+
+
 @dataclass(frozen=True)
 class Study:
     scenario: Scenario
@@ -61,23 +66,20 @@ class Study:
         extra = [self.baseline] * self.scenario.compare
         return tuple(dict.fromkeys([*self.scenario.compared_designs, *extra]))
 
-    def trial(self, replication: int, design: str) -> tuple[Engine, Floats, Patients]:
+    def trials(self, replication: int, designs: Sequence[str]) -> Iterator[Trial]:
         """Within a replication, every design meets the same patients and the same draws."""
-        patients, draws = self._chance(replication)
-        engine = engine_for(self.scenario.protocol, design)
-        return (
-            engine,
-            conduct(engine, patients, self.scenario.delay, draws[:, 1:], draws[:, 0]),
-            patients,
-        )
-
-    def _chance(self, replication: int) -> tuple[Patients, Floats]:
-        total, stages = self.scenario.analysis_sizes[-1], len(self.scenario.protocol.stages)
+        scenario, seed = self.scenario, [self.seed, replication]
+        total, stages = scenario.analysis_sizes[-1], len(scenario.protocol.stages)
         time = (np.arange(total) + 0.5) / total
-        patients = draw_patients(self.scenario, self.population, time, [self.seed, replication, 0])
-        return patients, np.random.default_rng([self.seed, replication, 1]).random(
-            (total, stages + 1)
-        )
+        patients = draw_patients(scenario, self.population, time, [*seed, 0])
+        draws = np.random.default_rng([*seed, 1]).random((total, stages + 1))
+        for design in designs:
+            engine = engine_for(scenario.protocol, design)
+            covariates = conduct(engine, patients, scenario.delay, draws[:, 1:], draws[:, 0])
+            yield Trial(engine, covariates, patients)
+
+    def trial(self, replication: int, design: str) -> Trial:
+        return next(self.trials(replication, [design]))
 
     def run_batch(self, replications: range) -> Results:
         scenario, sizes = self.scenario, self.scenario.analysis_sizes
@@ -85,12 +87,10 @@ class Study:
         found = np.full((*shape, len(scenario.estimands), len(scenario.estimators), 3), np.nan)
         excess = np.full(shape, np.nan)
         with threadpool_limits(1):
-            for (r, replication), (d, design) in product(
-                enumerate(replications), enumerate(self.designs)
-            ):
-                trial = self.trial(replication, design)
-                for s, size in enumerate(sizes):
-                    excess[r, d, s] = self._analyse(*trial, size, found[r, d, s])
+            for r, replication in enumerate(replications):
+                for d, trial in enumerate(self.trials(replication, self.designs)):
+                    for s, size in enumerate(sizes):
+                        excess[r, d, s] = self._analyse(*trial, size, found[r, d, s])
         return Results(found[..., 0], found[..., 1], found[..., 2], excess)
 
     def _analyse(

@@ -12,6 +12,7 @@ from typing import Any
 from sqlalchemy import Connection, Executable, Table, bindparam, select, update
 
 from gbar.errors import NotFound, shown
+from gbar.storage.database import Database
 from gbar.storage.tables import audit, trials
 
 Row = dict[str, Any]
@@ -90,6 +91,13 @@ def read_head(connection: Connection, trial_id: str, lock: bool = False) -> tupl
     if row is None:
         raise NotFound(f"trial: there is no trial {shown(trial_id)}")
     return Head(row.head_entry, row.head_hash), row.secret
+
+
+def start_chain(database: Database, connection: Connection, trial_id: str, secret: bytes) -> bool:
+    """False if there is one of this id already."""
+    row = {"id": trial_id, "secret": secret, "head_entry": 0, "head_hash": GENESIS}
+    insert = database.insert(trials).on_conflict_do_nothing().returning(trials.c.id)
+    return connection.execute(insert, row).first() is not None
 
 
 class Chain:

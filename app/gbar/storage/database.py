@@ -55,8 +55,11 @@ class Database:
     def writing(self) -> Iterator[Connection]:
         """One transaction: committed if the block ends normally, and otherwise rolled back."""
         with _translated(), self.engine.begin() as connection:
-            # SQLite ignores FOR UPDATE, so there the lock is taken at the start.
-            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
+            driver = connection.connection.driver_connection
+            if isinstance(driver, postgres.Connection):
+                driver.autocommit = False
+            else:  # SQLite ignores FOR UPDATE, so there the lock is taken at the start
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
     def insert(self, table: Table) -> postgresql.Insert | sqlite.Insert:

@@ -112,8 +112,6 @@ def configure(engine: Engine, lock_timeout_seconds: int) -> None:
 
     @event.listens_for(engine, "connect")
     def prepare(connection: Connection, _record: object) -> None:
-        # Writers say BEGIN themselves. A read is then one round trip, and ends with no ROLLBACK,
-        # which would also make psycopg forget its prepared statements.
         connection.autocommit = True
         connection.execute(
             f"SET lock_timeout = '{lock_timeout_seconds}s';"
@@ -133,5 +131,8 @@ def configure(engine: Engine, lock_timeout_seconds: int) -> None:
         try:
             connection.pgconn.consume_input()  # the server's farewell, if it sent one
             connection.pgconn.consume_input()
+            # Writers turn this off. A read is then one round trip, and ends with no ROLLBACK,
+            # which would also make psycopg forget its prepared statements.
+            connection.autocommit = True
         except psycopg.OperationalError as error:
             raise exc.DisconnectionError from error

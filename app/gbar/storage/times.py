@@ -2,6 +2,8 @@
 
 from datetime import UTC, datetime
 
+DAY = 86_400  # seconds
+
 
 def stamp(moment: datetime) -> str:
     return moment.astimezone(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")

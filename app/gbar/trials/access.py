@@ -43,6 +43,7 @@ class Caller:
     role: Role
     trial: str | None = None  # None for an admin key, until a request names one
     site: str | None = None
+    recalled: bool = False  # known from memory alone, so `Service.write` has to confirm the key
 
     @property
     def actor(self) -> str:

@@ -1,37 +1,27 @@
-"""Named keys. Only a key's hash is stored, and the key is shown once."""
+"""Issuing, listing and ending named keys. A key is shown once."""
 
-import hashlib
 import logging
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
-from typing import Any, Literal
 
 from pydantic import AwareDatetime, Field
-from sqlalchemy import Connection, Executable, Select, bindparam, func, select
+from sqlalchemy import Connection
 
 from gbar.design.draw import new_secret
-from gbar.errors import Conflict, InvalidInput, NotFound, Unauthenticated, shown
+from gbar.errors import Conflict, InvalidInput, NotFound, shown
 from gbar.protocol import Label, Reason, Value
 from gbar.protocol.values import listed
-from gbar.storage.chain import GENESIS, SERVICE_CHAIN, Action, Chain
-from gbar.storage.tables import key_endings, keys, trials
+from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, start_chain
+from gbar.storage.tables import key_endings, keys
 from gbar.storage.times import stamp
 from gbar.trials.access import SITE_ROLES, Caller, Permission, Role, Scoped
+from gbar.trials.authentication import Key, key_by_id, key_by_secret, keys_of, secret_hash
 from gbar.trials.service import Service
 
 _STARTUP = "gbar (start-up)"
 _CONFIGURED = "GBAR_ADMIN_KEY"
-
-_endings = select(func.min(key_endings.c.ends_at)).where(key_endings.c.key_id == keys.c.id)
-_KEYS: Select[Any] = select(
-    keys,
-    _endings.where(~key_endings.c.revoked).scalar_subquery().label("shortened_to"),
-    _endings.where(key_endings.c.revoked).scalar_subquery().label("revoked_at"),
-)
-_BY_HASH = _KEYS.where(keys.c.hash == bindparam("value"))
-_BY_ID = _KEYS.where(keys.c.id == bindparam("value"))
 
 
 class KeyRequest(Scoped):
@@ -50,68 +40,12 @@ class Revocation(Scoped):
     reason: Reason | None = None
 
 
-class Key(Value):
-    id: str
-    name: str
-    role: Role
-    trial: str | None
-    site: str | None
-    status: Literal["active", "expired", "revoked"]
-    created_at: str
-    expires_at: str | None
-    revoked_at: str | None
-
-
 class IssuedKey(Key):
     key: str = Field(description="Shown only this once")
 
 
 class KeyList(Value):
     keys: list[Key]
-
-
-def _hash(key: str) -> str:
-    # Keys are 256 random bits, so a slow hash would add nothing.
-    return hashlib.sha256(key.encode(errors="replace")).hexdigest()
-
-
-def _describe(row: Any, now: str) -> Key:
-    expires_at = min(filter(None, (row.expires_at, row.shortened_to)), default=None)
-    expired = expires_at is not None and expires_at <= now
-    return Key(
-        id=row.id,
-        name=row.name,
-        role=row.role,
-        trial=None if row.trial_id == SERVICE_CHAIN else row.trial_id,
-        site=row.site,
-        status="revoked" if row.revoked_at else "expired" if expired else "active",
-        created_at=row.created_at,
-        expires_at=expires_at,
-        revoked_at=row.revoked_at,
-    )
-
-
-def _find(service: Service, query: Executable, value: str) -> Key | None:
-    with service.database.reading() as connection:
-        row = connection.execute(query, {"value": value}).first()
-    return _describe(row, service.now()) if row else None
-
-
-def _caller(key: Key | None) -> Caller:
-    if key is None:
-        raise Unauthenticated("The key is not known.")
-    if key.status != "active":
-        raise Unauthenticated(f"The key is {key.status}. Ask an admin for a new one.")
-    return Caller(key.id, key.name, key.role, key.trial, key.site)
-
-
-def authenticate(service: Service, key: str) -> Caller:
-    return _caller(_find(service, _BY_HASH, _hash(key)))
-
-
-def caller_by_id(service: Service, key_id: str) -> Caller:
-    """For what acts on a key's behalf and must die with it, such as a signed-in browser."""
-    return _caller(_find(service, _BY_ID, key_id))
 
 
 def add_key(
@@ -125,9 +59,9 @@ def add_key(
         "site": request.site,
         "expires_at": request.expires_at and _expiry(request.expires_at),
     }
-    row = described | {"hash": _hash(key), "created_at": at}
+    row = described | {"hash": secret_hash(key), "created_at": at}
     chain.append(at, actor, Action.KEY_ISSUED, {keys: row}, detail=described)
-    return IssuedKey(**_reread(chain.connection, str(row["id"]), at).model_dump(), key=key)
+    return IssuedKey(**_existing(chain.connection, str(row["id"]), at).model_dump(), key=key)
 
 
 def _expiry(moment: datetime) -> str:
@@ -136,8 +70,10 @@ def _expiry(moment: datetime) -> str:
     return stamp(moment)
 
 
-def _reread(connection: Connection, key_id: str, now: str) -> Key:
-    return _describe(connection.execute(_BY_ID, {"value": key_id}).one(), now)
+def _existing(connection: Connection, key_id: str, now: str) -> Key:
+    if (key := key_by_id(connection, key_id, now) if key_id.isprintable() else None) is None:
+        raise NotFound(f"key_id: there is no key {shown(key_id)}")
+    return key
 
 
 @contextmanager
@@ -165,22 +101,22 @@ def issue_key(service: Service, caller: Caller, request: KeyRequest) -> IssuedKe
 def list_keys(service: Service, caller: Caller) -> KeyList:
     """One trial's keys, or every key if the caller names no trial."""
     caller.require(Permission.ADMINISTER)
-    query = _KEYS.order_by(keys.c.trial_id, keys.c.entry)
     if caller.trial is not None:
         with service.read(caller, Permission.ADMINISTER):
-            query = query.where(keys.c.trial_id == caller.trial)
+            pass  # refuses an unknown trial
     with service.database.reading() as connection:
-        return KeyList(keys=[_describe(row, service.now()) for row in connection.execute(query)])
+        return KeyList(keys=keys_of(connection, caller.trial, service.now()))
 
 
 def end_key(service: Service, caller: Caller, key_id: str, request: Expiry | Revocation) -> Key:
     caller.require(Permission.ADMINISTER)
-    key = _find(service, _BY_ID, key_id) if key_id.isprintable() else None
-    if key is None or caller.trial not in (None, key.trial):
+    with service.database.reading() as connection:
+        key = _existing(connection, key_id, service.now())
+    if caller.trial not in (None, key.trial):
         raise NotFound(f"key_id: there is no key {shown(key_id)}")
     with _chain(service, key.trial) as chain:
         now = service.now()
-        key = _reread(chain.connection, key_id, now)
+        key = _existing(chain.connection, key_id, now)
         # Never backdated, or the trail would show the key at work after its end.
         ends_at = max(_expiry(request.expires_at), now) if isinstance(request, Expiry) else None
         if key.status == "revoked" or (ends_at and ends_at == key.expires_at):
@@ -192,7 +128,7 @@ def end_key(service: Service, caller: Caller, key_id: str, request: Expiry | Rev
         if ends_at in (None, now) and key.role == "admin" and _active_admins(chain, now) == [key]:
             raise Conflict("This is the last admin key. Issue another before ending it.")
         _end(chain, now, caller.actor, key, ends_at, request.reason)
-        return _reread(chain.connection, key_id, now)
+        return _existing(chain.connection, key_id, now)
 
 
 def _end(
@@ -206,8 +142,7 @@ def _end(
 
 
 def _active_admins(chain: Chain, now: str) -> list[Key]:
-    rows = chain.connection.execute(_KEYS.where(keys.c.trial_id == SERVICE_CHAIN))
-    return [key for row in rows if (key := _describe(row, now)).status == "active"]
+    return [key for key in keys_of(chain.connection, SERVICE_CHAIN, now) if key.status == "active"]
 
 
 def ensure_admin_key(service: Service, configured: str | None) -> str | None:
@@ -217,21 +152,19 @@ def ensure_admin_key(service: Service, configured: str | None) -> str | None:
     in when every admin key is lost.
     """
     with service.database.writing() as connection:
-        row = {"id": SERVICE_CHAIN, "secret": new_secret(None), "head_entry": 0}
-        insert = service.database.insert(trials).on_conflict_do_nothing()
-        connection.execute(insert, row | {"head_hash": GENESIS})
+        start_chain(service.database, connection, SERVICE_CHAIN, new_secret(None))
         chain, now = Chain(connection, SERVICE_CHAIN), service.now()
         if not configured:
             if chain.head.entry:
                 return None
             return add_key(chain, now, _STARTUP, KeyRequest(name="first admin", role="admin")).key
-        known = connection.execute(_BY_HASH, {"value": _hash(configured)}).first()
+        known = key_by_secret(connection, configured, now)
         if known is None:
             for key in _active_admins(chain, now):
                 if key.name == _CONFIGURED:
                     _end(chain, now, _STARTUP, key, None, f"{_CONFIGURED} changed")
             add_key(chain, now, _STARTUP, KeyRequest(name=_CONFIGURED, role="admin"), configured)
-        elif known.role != "admin" or _describe(known, now).status != "active":
+        elif known.role != "admin" or known.status != "active":
             # Not revived, or one replica with an old setting would undo a rotation.
             logging.getLogger("gbar").warning(
                 "%s is a key that has ended, or is no admin's. It was ignored: set a new one.",

@@ -7,8 +7,8 @@ from pydantic import Field
 from gbar.design.draw import new_secret
 from gbar.errors import Conflict, shown
 from gbar.protocol import Protocol, Reason, Value, parse
-from gbar.storage.chain import GENESIS, Action, Chain
-from gbar.storage.tables import protocols, statuses, trials
+from gbar.storage.chain import Action, Chain, start_chain
+from gbar.storage.tables import protocols, statuses
 from gbar.trials.access import Caller, Permission, Role, Scoped
 from gbar.trials.keys import KeyRequest, add_key
 from gbar.trials.service import Change, Service
@@ -41,10 +41,8 @@ class Amendment(Scoped):
 
 def create_trial(service: Service, caller: Caller, protocol: Protocol) -> CreatedTrial:
     caller.require(Permission.ADMINISTER)
-    row = {"id": protocol.id, "secret": new_secret(protocol.seed), "head_entry": 0}
-    insert = service.database.insert(trials).on_conflict_do_nothing().returning(trials.c.id)
     with service.database.writing() as connection:
-        if connection.execute(insert, row | {"head_hash": GENESIS}).first() is None:
+        if not start_chain(service.database, connection, protocol.id, new_secret(protocol.seed)):
             raise Conflict(f"id: a trial {shown(protocol.id)} exists already")
         chain, now = Chain(connection, protocol.id), service.now()
         # Every default is written out, so a later release's defaults cannot change this trial.

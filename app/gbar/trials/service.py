@@ -13,7 +13,7 @@ from datetime import UTC, datetime
 
 from sqlalchemy import Connection, Table
 
-from gbar.errors import Conflict, NotFound, Unavailable, shown
+from gbar.errors import Conflict, NotFound, Unauthenticated, Unavailable, shown
 from gbar.storage import history
 from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, Head, Row, read_head
 from gbar.storage.database import LOCK_TIMEOUT_SECONDS, Database
@@ -77,6 +77,7 @@ class Service:
         self.database, self.clock = database, clock
         self._cache: OrderedDict[str, _Cached] = OrderedDict()
         self._cache_lock = threading.Lock()
+        self.known_callers: dict[str, Caller] = {}  # by their keys' hashes
 
     def now(self) -> str:
         return stamp(self.clock())
@@ -101,6 +102,8 @@ class Service:
                     chain = Chain(connection, trial_id)
                     _catch_up(cached, connection, trial_id, chain.head)
                     change = Change(caller, cached.state, chain, self.now())
+                    if caller.recalled and not change.state.accepts_key(caller.key_id, change.at):
+                        raise Unauthenticated("The key has ended. Ask an admin for a new one.")
                     yield change
             except BaseException:
                 if change and change.touched:

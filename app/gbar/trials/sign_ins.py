@@ -1,6 +1,5 @@
 """A token that stands for a key in a browser. Only its hash is stored, and it dies with the key."""
 
-import hashlib
 import secrets
 from datetime import datetime, timedelta
 
@@ -10,7 +9,7 @@ from gbar.errors import Unauthenticated
 from gbar.storage.sign_ins import sign_ins
 from gbar.storage.times import stamp
 from gbar.trials.access import Caller
-from gbar.trials.keys import authenticate, caller_by_id
+from gbar.trials.authentication import authenticate, caller_by_id, secret_hash
 from gbar.trials.service import Service
 
 LONGEST = timedelta(hours=12)
@@ -30,7 +29,7 @@ def issue_link(service: Service, key: str) -> str:
 
 
 def redeem_link(service: Service, token: str) -> str:
-    used = delete(sign_ins).filter_by(hash=_hash(token), is_link=True).returning(sign_ins)
+    used = delete(sign_ins).filter_by(hash=secret_hash(token), is_link=True).returning(sign_ins)
     with service.database.writing() as connection:
         row = connection.execute(used).first()
     if row is None or row.expires_at <= service.now():
@@ -40,7 +39,7 @@ def redeem_link(service: Service, token: str) -> str:
 
 def signed_in_caller(service: Service, token: str) -> Caller:
     """Whom the token stands for. Using it puts off its idle expiry."""
-    which = {"hash": _hash(token), "is_link": False}
+    which = {"hash": secret_hash(token), "is_link": False}
     with service.database.reading() as connection:
         row = connection.execute(select(sign_ins).filter_by(**which)).first()
     now = service.clock()
@@ -56,13 +55,13 @@ def signed_in_caller(service: Service, token: str) -> Caller:
 
 def sign_out(service: Service, token: str) -> None:
     with service.database.writing() as connection:
-        connection.execute(delete(sign_ins).filter_by(hash=_hash(token)))
+        connection.execute(delete(sign_ins).filter_by(hash=secret_hash(token)))
 
 
 def _issue(service: Service, caller: Caller, is_link: bool) -> str:
     token, now = secrets.token_urlsafe(32), service.clock()
     row = {
-        "hash": _hash(token),
+        "hash": secret_hash(token),
         "key_id": caller.key_id,
         "is_link": is_link,
         "created_at": stamp(now),
@@ -75,7 +74,3 @@ def _issue(service: Service, caller: Caller, is_link: bool) -> str:
         connection.execute(delete(sign_ins).where(stale))
         connection.execute(sign_ins.insert(), row)
     return token
-
-
-def _hash(token: str) -> str:
-    return hashlib.sha256(token.encode(errors="replace")).hexdigest()

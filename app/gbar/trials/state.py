@@ -15,14 +15,14 @@ from gbar.learners.basis import Basis
 from gbar.protocol import Protocol
 from gbar.storage import tables
 from gbar.storage.chain import Head, Row
-from gbar.storage.times import seconds
+from gbar.storage.times import DAY, seconds
 from gbar.trials.access import Caller
 
 Status = Literal["open", "paused", "closed", "locked"]
 Flag = Literal["withdrawn", "randomized_in_error"]
 OutcomeStatus = Literal["pending", "overdue", "observed", "missing"]
 
-_DAY = 86_400
+_ALREADY, _NEVER = "0", "9"  # sort before and after every stored time
 _VERSION_FIELDS = [field.name for field in fields(Version)]
 
 
@@ -39,6 +39,7 @@ class TrialState:
         self.enrolled_at = Growing()
         self.reported = Growing(fill=False, dtype=bool)  # an outcome, or that it is missing
         self.flags: dict[str, set[int]] = {"withdrawn": set(), "randomized_in_error": set()}
+        self._key_ends: dict[str, str] = {}  # by id: the time from which it is refused
 
     def __len__(self) -> int:
         return len(self.unit_ids)
@@ -54,6 +55,9 @@ class TrialState:
             raise NotFound(f"unit_id: no unit {shown(unit_id)} is enrolled")
         return row
 
+    def accepts_key(self, key_id: str, at: str) -> bool:
+        return at < self._key_ends.get(key_id, _ALREADY)
+
     def flagged(self, flag: Flag) -> Flags:
         marked = np.zeros(len(self), dtype=bool)
         marked[list(self.flags[flag])] = True
@@ -61,7 +65,7 @@ class TrialState:
 
     def window_closed(self, at: str) -> Flags:
         days = self.protocol.outcome.follow_up_days
-        return self.enrolled_at.rows + _DAY * (np.inf if days is None else days) <= seconds(at)
+        return self.enrolled_at.rows + DAY * (np.inf if days is None else days) <= seconds(at)
 
     def settled(self) -> Flags:
         """Units from which nothing more is awaited."""
@@ -84,8 +88,16 @@ class TrialState:
         for table, apply in _APPLY.items():
             for page in read(table):
                 apply(self, page)
-                self.revision = max(self.revision, page[-1]["entry"])
+                if table in DATA_TABLES:
+                    self.revision = max(self.revision, page[-1]["entry"])
         return self
+
+    def _keys(self, rows: list[Row]) -> None:
+        self._key_ends |= {row["id"]: row["expires_at"] or _NEVER for row in rows}
+
+    def _key_endings(self, rows: list[Row]) -> None:
+        for row in rows:  # each brings the end forward. A revocation holds whatever the clock says
+            self._key_ends[row["key_id"]] = _ALREADY if row["revoked"] else row["ends_at"]
 
     def _protocols(self, rows: list[Row]) -> None:
         protocol = Protocol.model_validate(rows[-1]["document"])
@@ -157,7 +169,11 @@ _APPLY: dict[Table, Callable[[TrialState, list[Row]], None]] = {
     tables.outcomes: TrialState._outcomes,
     tables.corrections: TrialState._corrections,
     tables.flags: TrialState._flags,
+    tables.keys: TrialState._keys,
+    tables.key_endings: TrialState._key_endings,
 }
+DATA_TABLES = tuple(table for table in _APPLY if table not in (tables.keys, tables.key_endings))
+"""Where one entry wrote to two of them, this is the order in which they count."""
 
 
 def _positions(rows: list[Row]) -> Ints:

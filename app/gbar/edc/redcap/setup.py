@@ -14,13 +14,13 @@ from gbar.edc.redcap.health import not_connected, stored_connection
 from gbar.edc.redcap.hosts import open_api
 from gbar.edc.redcap.layout import Layout
 from gbar.edc.redcap.mapping import FieldMapping
-from gbar.edc.redcap.trigger import secret_hash
 from gbar.edc.redcap.wakeup import wakeup
 from gbar.errors import Conflict, InvalidInput
 from gbar.protocol import Reason
 from gbar.storage.chain import Action
 from gbar.storage.redcap import connections, records
 from gbar.trials.access import Caller, Permission, Scoped
+from gbar.trials.authentication import secret_hash
 from gbar.trials.service import Service
 
 DEFAULT_RECONCILE_MINUTES = 15

@@ -1,6 +1,5 @@
 """REDCap's Data Entry Trigger: a notice that a record was saved. It is stored, and no more."""
 
-import hashlib
 import hmac
 from collections.abc import Mapping
 
@@ -10,16 +9,13 @@ from gbar.edc.redcap.wakeup import wakeup
 from gbar.errors import Conflict, Forbidden, shown
 from gbar.protocol import Label, Value, parse
 from gbar.storage.redcap import connections, records
+from gbar.trials.authentication import secret_hash
 from gbar.trials.service import Service
 
 
 class _Notice(Value):
     project_id: Label
     record: Label
-
-
-def secret_hash(secret: str) -> str:
-    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
 def receive(service: Service, trial_id: str, secret: str, form: Mapping[str, str]) -> None:

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gbar.arrays import Floats
-from gbar.storage.times import seconds
+from gbar.storage.times import DAY, seconds
 from gbar.trials.access import Caller, Permission
 from gbar.trials.service import Service
 from gbar.trials.state import TrialState
 
 RECENT_DAYS = 30
-_DAY = 86_400
 _POINTS = 120
 
 
@@ -37,7 +36,7 @@ def recruitment_of(state: TrialState, at: str) -> Recruitment:
     if not len(state):
         return Recruitment(np.empty(0), np.empty(0), by_site, Counter(), None)
     times = np.maximum.accumulate(state.enrolled_at.rows)  # replicas' clocks may differ a little
-    days, today = (times - times[0]) / _DAY, (seconds(at) - times[0]) / _DAY
+    days, today = (times - times[0]) / DAY, (seconds(at) - times[0]) / DAY
     recent = Counter(state.sites[np.searchsorted(days, today - RECENT_DAYS) :])
 
     # A trial that still recruits shows its quiet time too, unless all of it took under a day.

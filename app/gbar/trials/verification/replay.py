@@ -12,16 +12,11 @@ from sqlalchemy import Table
 from gbar.protocol.rules import meets
 from gbar.storage import tables
 from gbar.storage.chain import Row
-from gbar.trials.state import TrialState
+from gbar.trials.state import DATA_TABLES, TrialState
 from gbar.trials.verification.chance import check_assignments
 from gbar.trials.verification.records import Mismatch, Records, mismatch
 
 _ROWS_AT_ONCE = 8192
-# Where one entry wrote to two tables, this is the order in which they count.
-_TABLES = (
-    *(tables.protocols, tables.statuses, tables.design_versions),
-    *(tables.assignments, tables.outcomes, tables.corrections, tables.flags),
-)
 _CARRIED = ("unit_id", "site", "design_version", "stage")
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
@@ -45,7 +40,7 @@ class Replay:
     def _start(self) -> None:
         self.state, self.assignments = TrialState(), 0
         self._history = heapq.merge(
-            *(zip(repeat(table), self.records.rows(table)) for table in _TABLES),
+            *(zip(repeat(table), self.records.rows(table)) for table in DATA_TABLES),
             key=lambda item: item[1]["entry"],
         )
         self._next = next(self._history, None)

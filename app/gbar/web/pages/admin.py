@@ -10,6 +10,7 @@ from gbar.protocol.files import parse_json
 from gbar.protocol.values import choose
 from gbar.trials import keys, lifecycle
 from gbar.trials.access import Permission, Role
+from gbar.trials.authentication import Key
 from gbar.trials.overview import list_trials
 from gbar.trials.state import Status
 from gbar.web.routing import MENDABLE, Pages
@@ -95,7 +96,7 @@ def revoke_key(visit: Visit) -> Response:
     return visit.redirect("/keys", done="revoked")
 
 
-def _keys(visit: Visit) -> list[keys.Key]:
+def _keys(visit: Visit) -> list[Key]:
     """The trial's keys or, away from any trial, the admin keys."""
     found = keys.list_keys(visit.service, visit.caller).keys
     return [key for key in found if key.trial == visit.caller.trial]
