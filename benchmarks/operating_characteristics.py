@@ -1,6 +1,6 @@
 """Coverage, variance and error rates, each beside its target.
 
-    python benchmarks/operating_characteristics.py [CASE ...] [--data FOLDER] [--out FOLDER]
+    python -m benchmarks.operating_characteristics [CASE ...] [--data FOLDER] [--out FOLDER]
 
 The pilot cases need actg175.csv, licorice_gargle.csv and nsw_mixtape.csv in --data;
 docs/performance.md says where they come from. Exits with 1 if a target is missed.
@@ -20,8 +20,9 @@ from gbar.simulation.figures import figures
 from gbar.simulation.patients import FormulaPopulation
 from gbar.simulation.pilot import PilotPopulation, pilot_protocol
 from gbar.simulation.replications import Study, replicate
+from gbar.simulation.report import Report, Row
 from gbar.simulation.scenario import Scenario, read_scenario
-from gbar.simulation.summary import Report, Row, summarize
+from gbar.simulation.summary import summarize
 from gbar.simulation.truth import Truth
 
 SEED = 2026
@@ -128,17 +129,15 @@ CASES = {
     "pending": Case("paper", covers(), steered(None, WRONG, sizes=[1250, 1750], delay=500)),
     "missing": Case("paper", covers(), steered(**END, dropout=MISSING)),
     "missing_wrong_model": Case("paper", covers(), steered(None, WRONG, **END, dropout=MISSING)),
-    "rare_events": Case("rare_events", covers(), steered(10)),
-    "skewed": Case("skewed", covers(), steered(10)),
-    "no_gain": Case("no_gain", covers(ratio=1.03), steered(20, compare=True)),
-    "licorice": Case(
-        "licorice_gargle.csv", covers(ratio=0.88), steered(5, compare=True), 5000, PAIN
-    ),
+    "rare_events": Case("rare_events", covers(), steered()),
+    "skewed": Case("skewed", covers(), steered()),
+    "no_gain": Case("no_gain", covers(ratio=1.03), steered(10, compare=True)),
+    "licorice": Case("licorice_gargle.csv", covers(ratio=0.88), steered(compare=True), 5000, PAIN),
     "actg": Case(
-        "actg175.csv", covers(ratio=1.02), steered(300, compare=True), 5000, "cd420", ACTG
+        "actg175.csv", covers(ratio=1.02), steered(200, compare=True), 5000, "cd420", ACTG
     ),
     "nsw": Case(
-        "nsw_mixtape.csv", covers(ratio=1.02), steered(40, compare=True), 5000, "re78", NSW
+        "nsw_mixtape.csv", covers(ratio=1.02), steered(20, compare=True), 5000, "re78", NSW
     ),
     "looks": Case("looks", looks, steered(), 10_000),
     "anytime": Case("looks", anytime, steered(sizes=list(range(50, 1001, 50))), 2000),

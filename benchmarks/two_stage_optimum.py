@@ -3,7 +3,7 @@
 The population is discrete, so a design's bound (the summed variance of the four embedded regimes'
 means) is an exact sum, and the best design is found by brute force, with no use of gbar's rule.
 
-    python benchmarks/two_stage_optimum.py [REPLICATIONS]
+    python -m benchmarks.two_stage_optimum [REPLICATIONS]
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Array types, and the codes by which the statistics know a unit's arms."""
+"""Array types, and how the statistics know a unit's arms."""
 
 from typing import Any
 
@@ -12,6 +12,12 @@ Flags = NDArray[np.bool_]
 # An arm is 0 (control) or 1 (treatment). At a later stage it may be one of these instead.
 NOT_RANDOMIZED = -1
 NOT_REACHED = -2
+NO_ARMS: Ints = np.empty((0, 0), dtype=int)  # what comes before the first stage
+
+
+def given(both: Floats, arm: Ints) -> Floats:
+    """From a value for each arm, that of the arm each unit got."""
+    return both.take(2 * np.arange(len(arm)) + (arm == 1))
 
 
 class Growing:

@@ -1,5 +1,8 @@
 """The ways a request can be refused. Each message is written for the user who caused it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class GbarError(Exception):
     """A refusal that changed nothing. `status` is its HTTP status."""
@@ -43,6 +46,15 @@ class Unavailable(GbarError):
     """The database cannot be used now. The same request may be sent again."""
 
     status = 503
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Puts the file or field before the message of any `InvalidInput`."""
+    try:
+        yield
+    except InvalidInput as error:
+        raise InvalidInput(f"{subject}: {error}") from None
 
 
 def shown(value: object, limit: int = 60) -> str:

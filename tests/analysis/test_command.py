@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.support.docs import ROOT
+
 FLAGS = ["--arm", "arm", "--treatment", "drug", "--outcome", "pain", "--probability", "0.5"]
 
 
@@ -112,7 +114,7 @@ def test_a_mistake_is_refused_with_its_cause(frame, save, command, monkeypatch, 
 
 
 def test_the_manuals_examples_run(trial, analyzed, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "analyze.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "analyze.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     trial.run(30)
     Path("export.csv").write_bytes(trial.get("/export", view="analysis").content)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -11,21 +10,18 @@ from pathlib import Path
 import pytest
 
 from tests.conduct.support import trail
+from tests.support.docs import blocks
 from tests.support.server import Server
 from tests.support.trials import ADMIN_KEY, Trial, ok
-
-DOCS = Path(__file__).parents[2] / "docs"
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S)
 
 
 def test_the_examples_run(tmp_path):
     if not (os.environ.get("CI") or (shutil.which("bash") and shutil.which("curl"))):
         pytest.skip("needs bash and curl")
-    url, plan = f"sqlite:///{tmp_path}/gbar.db", json.loads(blocks("conduct.md", "json")[0])
-    script = [b for page in ("access.md", "conduct.md", "audit.md") for b in blocks(page, "sh")]
+    url, plan = f"sqlite:///{tmp_path}/gbar.db", json.loads(blocks("docs/conduct.md", "json")[0])
+    script = [
+        b for page in ("access.md", "conduct.md", "audit.md") for b in blocks(f"docs/{page}", "sh")
+    ]
     with Server(url) as server:
         trial = Trial(server.http, id="throat-pain", disclosure="blinded", sites=["leeds"], **plan)
         ok(trial.enroll("007", "leeds", age=54))

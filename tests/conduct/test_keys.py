@@ -13,10 +13,12 @@ from gbar.storage.chain import SERVICE_CHAIN
 from gbar.storage.database import Database
 from gbar.storage.snapshot import snapshot, stream
 from gbar.trials import keys
+from gbar.trials.access import Caller
+from gbar.trials.authentication import authenticate
 from gbar.trials.service import Service
 from gbar.trials.verification import verify_trial
 from tests.conduct.support import trail
-from tests.support.trials import bearer, ok, refused
+from tests.support.trials import ADMIN_KEY, bearer, ok, refused
 
 
 def use(trial, issued):
@@ -75,13 +77,46 @@ def test_an_expiry_is_never_backdated(service, trial, clock):
 
 def test_a_revoked_key_stops_at_once_on_every_replica(service, trial):
     issued, replica = trial.issue_key("enroller"), Service(service.database)
-    keys.authenticate(replica, issued["key"])
+    authenticate(replica, issued["key"])
     for _ in range(2):
         revoked = ok(trial.post(f"/keys/{issued['id']}/revoke", "admin", reason="left"))
     assert revoked["status"] == "revoked"
     assert [entry["reason"] for entry in trail(trial, action="key_revoked")] == ["left"]
     with pytest.raises(Unauthenticated, match="revoked"):
-        keys.authenticate(replica, issued["key"])
+        authenticate(replica, issued["key"])
+
+
+@pytest.mark.parametrize("ending", ["revoked", "expired"])
+def test_a_key_that_a_replica_remembers_writes_nothing_once_it_has_ended(
+    service, trial, clock, ending
+):
+    issued = trial.issue_key("enroller")
+    trial.keys["enroller"] = issued["key"]
+    ok(trial.enroll("a", age=40))
+    later = clock.now + timedelta(hours=1)
+    request = keys.Revocation() if ending == "revoked" else keys.Expiry(expires_at=later)
+    replica = Service(service.database, clock)
+    keys.end_key(replica, authenticate(replica, ADMIN_KEY), issued["id"], request)
+    if ending == "expired":
+        ok(trial.enroll("b", age=40))
+    clock.advance(hours=1 if ending == "expired" else -1)  # a slow clock revives no key
+    before = trail(trial, "admin")
+    for reply in (
+        trial.enroll("new", age=40),
+        trial.enroll("a", age=40),
+        trial.outcome("a", 1),
+        trial.post("/enroll", unknown="field"),
+        trial.post("/enroll", unit_id="new", trial="another"),
+    ):
+        assert ending in refused(reply, 401)
+    assert trail(trial, "admin") == before
+
+
+def test_a_remembered_key_that_the_trial_does_not_hold_is_refused(service, trial):
+    """As after a restore from a backup that is older than the key."""
+    lost = Caller("key_lost", "a nurse", "enroller", trial.id, recalled=True)
+    with pytest.raises(Unauthenticated), service.write(lost):
+        pass
 
 
 def test_a_key_is_not_ended_in_the_name_of_another_trial(trial, new_trial):
@@ -142,7 +177,7 @@ def fresh(empty_database):
 
 
 def test_the_first_admin_key_is_made_once_and_the_last_cannot_be_ended(fresh):
-    admin = keys.authenticate(fresh, keys.ensure_admin_key(fresh, None))
+    admin = authenticate(fresh, keys.ensure_admin_key(fresh, None))
     assert keys.ensure_admin_key(fresh, None) is None
     for ending in (keys.Revocation(), keys.Expiry(expires_at=fresh.clock())):
         with pytest.raises(Conflict, match="last admin key"):
@@ -154,12 +189,12 @@ def test_the_first_admin_key_is_made_once_and_the_last_cannot_be_ended(fresh):
 def test_a_new_configured_admin_key_replaces_the_old_one_for_good(fresh, caplog):
     keys.ensure_admin_key(fresh, "the old key")
     request = keys.KeyRequest(name="deputy", role="admin")
-    deputy = keys.issue_key(fresh, keys.authenticate(fresh, "the old key"), request)
+    deputy = keys.issue_key(fresh, authenticate(fresh, "the old key"), request)
     for configured in ("the new key", "the new key", "the old key"):
         assert "ignored" not in caplog.text
         keys.ensure_admin_key(fresh, configured)
     assert "ignored" in caplog.text and "the old key" not in caplog.text
     with pytest.raises(Unauthenticated, match="revoked"):
-        keys.authenticate(fresh, "the old key")
-    assert {keys.authenticate(fresh, key).role for key in ("the new key", deputy.key)} == {"admin"}
+        authenticate(fresh, "the old key")
+    assert {authenticate(fresh, key).role for key in ("the new key", deputy.key)} == {"admin"}
     assert verify_trial(fresh.database, SERVICE_CHAIN).checked == {"audit entries": 4}

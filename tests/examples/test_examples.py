@@ -10,11 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.support.docs import ROOT, blocks
 from tests.support.server import Server
 from tests.support.tools import require_tool
 from tests.support.trials import ADMIN_KEY, bearer, ok
-
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")
@@ -50,10 +49,6 @@ def assert_near(truth, estimate, low, high):
     assert abs(estimate - truth) < high - low < 2 * abs(truth)
 
 
-def blocks(page, language):
-    return re.findall(f"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
-
-
 def test_the_curl_example_ends_with_an_estimate(run):
     require_tool("curl")
     assert '"n_analyzed":40' in run("sh", "examples/trial.sh").splitlines()[-1]
@@ -85,11 +80,11 @@ def test_the_actg_example_finds_the_effect_in_a_file_of_that_form(run, tmp_path)
 
 def test_the_docs_commands_and_code_run(run, server, tmp_path):
     require_tool("curl")
-    as_admin, as_others = blocks("client.md", "sh")
+    as_admin, as_others = blocks("docs/client.md", "sh")
     printed = run("sh", "-ec", as_admin)
     keys = {role.upper(): key for role, key in re.findall(r"^  (\w+) +(gbar_\S+)", printed, re.M)}
 
-    (imports,) = blocks("imports.md", "sh")
+    (imports,) = blocks("docs/imports.md", "sh")
     printed = run("sh", "-ec", imports, GBAR_KEY=keys["ENROLLER"])
     assert "nothing changed. Rows: 24. New 24" in printed
     assert '"new":23' in printed
@@ -97,7 +92,7 @@ def test_the_docs_commands_and_code_run(run, server, tmp_path):
     assert "Average treatment effect" in run("sh", "-ec", as_others, **keys)
     assert len((tmp_path / "units.csv").read_text().splitlines()) == 25
 
-    (code,) = blocks("client.md", "python")
+    (code,) = blocks("docs/client.md", "python")
     assert run(sys.executable, "-c", code, **keys).endswith("Add a reason to correct it.\n024\n")
     counts = ok(server.http.get("/trial", headers=bearer(keys["ENROLLER"])))["counts"]
     assert (counts["observed"], counts["missing"]) == (23, 1)

@@ -4,18 +4,12 @@ import json
 import os
 import re
 import subprocess
-from pathlib import Path
 
 from gbar.protocol import Protocol
+from tests.support.docs import ROOT, blocks
 from tests.support.server import Server
 from tests.support.tools import require_tool
 from tests.support.trials import ADMIN_KEY
-
-ROOT = Path(__file__).parents[2]
-
-
-def blocks(page, language):
-    return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
 
 
 def test_the_walk_through_ends_with_an_estimate(new_database):

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-ROOT = Path(__file__).parents[2]
+from tests.support.docs import ROOT
+
 SECRETS = {"POSTGRES_PASSWORD": "p@ss/word", "GBAR_ADMIN_KEY": "a key"}
 
 

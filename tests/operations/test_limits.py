@@ -59,6 +59,14 @@ def test_failed_keys_are_limited_without_shutting_out_a_valid_one(serving):
     ok(trial.enroll("a", age=50))  # from the same address, with a key not used before
 
 
+def test_a_browser_past_its_rate_gets_a_page(serving):
+    http = serving(rate_limit=1)
+    assert http.get("/").status_code == 200
+    reply = http.get("/dashboard/results")
+    assert (reply.status_code, reply.headers["content-type"][:9]) == (429, "text/html")
+    assert "1 requests a minute" in reply.text and "retry-after" in reply.headers
+
+
 def test_a_full_server_refuses_more_but_stays_live(serving, monkeypatch):
     http = serving()
     monkeypatch.setattr(limits, "MAX_IN_FLIGHT", 1)

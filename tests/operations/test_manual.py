@@ -1,16 +1,16 @@
 """docs/deployment.md states what the code does."""
 
 import re
-from pathlib import Path
 
 from gbar.api import bodies
 from gbar.protocol import plan, trial, variables
 from gbar.server import limits, process
 from gbar.settings import Settings
 from gbar.trials import service
+from tests.support.docs import ROOT
 from tests.support.trials import ADMIN_KEY, bearer
 
-PAGE = (Path(__file__).parents[2] / "docs/deployment.md").read_text("utf-8")
+PAGE = (ROOT / "docs/deployment.md").read_text("utf-8")
 
 
 def test_each_setting_is_listed_with_its_default():

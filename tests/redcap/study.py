@@ -1,15 +1,15 @@
 """The example project, and a trial connected to it."""
 
 import secrets
-from pathlib import Path
 from threading import Event
 
 from gbar.edc.redcap.hosts import Lease
 from gbar.edc.redcap.worker import hosts_with_work, work
 from tests.redcap.standin import Redcap
+from tests.support.docs import ROOT
 from tests.support.trials import Trial, ok
 
-EXAMPLES = Path(__file__).parents[2] / "examples" / "redcap"
+EXAMPLES = ROOT / "examples" / "redcap"
 BASELINE, DAY_1, WEEK_1 = "baseline_arm_1", "day_1_arm_1", "week_1_arm_1"
 EVENTS = {
     BASELINE: ["screening", "baseline", "randomization"],

@@ -18,10 +18,9 @@ from gbar.cli import app
 from gbar.storage.database import Database
 from gbar.storage.redcap import hosts
 from tests.redcap.study import BASELINE, DAY_1, EXAMPLES, MAPPING, WEEK_1, Study, example_project
+from tests.support.docs import blocks
 from tests.support.server import Server
 from tests.support.trials import ADMIN_KEY, ok
-
-MANUAL = (EXAMPLES.parents[1] / "docs" / "redcap.md").read_text("utf-8")
 
 
 def eventually(condition):
@@ -36,7 +35,7 @@ def test_the_manuals_commands_lead_from_a_dictionary_to_a_randomized_record(
 ):
     monkeypatch.chdir(tmp_path)
     shutil.copy(EXAMPLES / "dictionary.csv", tmp_path)
-    script = "".join(re.findall(r"```sh\n(.*?)```", MANUAL, re.S)).replace("\\\n", "")
+    script = "".join(blocks("docs/redcap.md", "sh")).replace("\\\n", "")
     with example_project() as redcap, Server(new_database("sqlite")) as server:
 
         def gbar(line, exit_code=0, answer=""):
@@ -75,7 +74,7 @@ def test_the_manuals_commands_lead_from_a_dictionary_to_a_randomized_record(
 
 
 def test_the_manuals_mapping_and_payload_are_the_tested_ones():
-    mapping, payload = re.findall(r"```json\n(.*?)```", MANUAL, re.S)
+    mapping, payload = blocks("docs/redcap.md", "json")
     assert json.loads(mapping) == MAPPING
     assert payload == (EXAMPLES / "enroll.template").read_text()
 

@@ -16,9 +16,9 @@ from gbar.simulation.formulas import evaluate
 from gbar.simulation.run import simulate
 from gbar.simulation.setup import Pilot, set_up
 from gbar.simulation.truth import Truth
+from tests.support.docs import ROOT, blocks
 from tests.support.simulated import scenario
 
-ROOT = Path(__file__).parents[2]
 QUICK = ["--replications", "3", "--workers", "1"]
 
 
@@ -87,7 +87,7 @@ def test_a_pilot_keeps_what_its_covariates_explain(pilot):
 def test_the_docs_examples_run(pilot, monkeypatch):
     page = (ROOT / "docs/simulate.md").read_text(encoding="utf-8")
     monkeypatch.chdir(pilot[0].parent)
-    Path("scenario.json").write_text(re.search(r"```json\n(.*?)```", page, re.S)[1])
+    Path("scenario.json").write_text(blocks("docs/simulate.md", "json")[0])
     Path("protocol.json").write_bytes((ROOT / "examples/protocol.json").read_bytes())
     commands = re.findall(r"^gbar simulate (.+)", page.replace("\\\n", ""), re.M)
     assert len(commands) >= 5

@@ -9,14 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from gbar.arrays import NO_ARMS
 from gbar.design.draw import blinded_code, draw, new_secret
+from gbar.design.engine import Engine
 from gbar.design.versions import cadence
 from gbar.learners.basis import Basis
 from gbar.learners.variance import variances
 from gbar.protocol import Design
 from tests.support.simulated import one_trial, scenario
-
-NO_ARMS = np.empty((1, 0), dtype=int)
 
 
 def neyman_estimate(ledger, version, covariates, stage=0, arms=NO_ARMS):
@@ -76,7 +76,11 @@ def test_the_average_over_any_units_is_the_mean_of_their_functions(kind, every, 
     rows = np.flatnonzero(np.random.default_rng(seed).random(200) < 0.6)
     average = ledger.average(ledger.counts(rows), cohort.covariates[:3], cohort.arms[:3])
     for unit in range(3):
-        at_unit = [s.probability for s in ledger.steps(0, cohort.covariates[[unit]], NO_ARMS)]
+        steps = list(ledger.steps(0, cohort.covariates[[unit]], NO_ARMS))
+        at_unit = [step.probability for step in steps]
+        for step in steps:  # an enrolment takes a shortcut to its own version
+            direct = ledger.step(0, cohort.covariates[[unit]], NO_ARMS, step.version.number)
+            assert direct[1:] == pytest.approx(step[1:], abs=1e-11)
         issued = [at_unit[ledger.version_of(row + 1).number - 1] for row in rows]
         assert average[unit, 0, 1] == pytest.approx(np.mean(issued), abs=1e-12)
 
@@ -127,6 +131,20 @@ def test_a_fit_is_reused_while_no_outcome_changes():
     engine.cohort.enroll(1)
     second = engine.due()
     assert first.fit and second.fit is None and second.version.fit == first.version.fit
+
+
+def test_features_kept_between_fits_follow_corrections_and_a_new_basis():
+    engine = one_trial(scenario("paper", design={"burn_in": 100}, sizes=[350]))[0]
+    fresh = Engine(engine.protocol)
+    fresh.cohort = engine.cohort
+    fresh.due()  # made with a basis of its own, and never adopted
+    fresh.ledger = engine.ledger
+    for row in (3, 349, 3):
+        engine.cohort.correct(row, 0, [3 - engine.cohort.covariates[row, 0] / 2])
+    restarted = Engine(engine.protocol)
+    restarted.cohort, restarted.ledger = engine.cohort, engine.ledger
+    first, second, third = (e.due().fit.document() for e in (engine, fresh, restarted))
+    assert first == second == third
 
 
 def test_a_stored_basis_gives_the_same_bits_one_row_at_a_time():

@@ -22,13 +22,9 @@ def rng():
     return np.random.default_rng(3)
 
 
-def no_arms(count):
-    return np.empty((count, 0), dtype=int)
-
-
 def expanded(covariates):
     basis = Basis.fit(covariates, [0] * covariates.shape[1], [False] * covariates.shape[1])
-    return basis, basis.expand(covariates, no_arms(len(covariates)))
+    return basis, basis.expand(covariates)
 
 
 def test_the_basis_spans_the_natural_cubic_splines_on_its_knots(rng):
@@ -50,7 +46,7 @@ VALUES = st.floats(-1e100, 1e100) | st.sampled_from([0.0, 1.0, 1e9, 1e-9, np.nan
 def test_any_numbers_expand_to_tame_features(covariates, later):
     basis = Basis.fit(covariates, [0, 0], [True, True])
     rows = np.vstack([covariates, [later, -later]])
-    features = basis.expand(rows, no_arms(len(rows)))
+    features = basis.expand(rows)
     assert np.abs(features).max() < 1e6
     assert features.shape[1] == basis.layout.sizes.sum()
 
@@ -118,6 +114,23 @@ def test_a_variance_pattern_that_both_arms_share_leaves_the_allocation_equal(rng
     assert np.abs(shares - 0.5).max() < 0.03
 
 
+def test_a_variance_that_spans_orders_of_magnitude_is_learned(rng):
+    x, arm = rng.normal(size=(500, 3)), np.arange(500) % 2
+    sds = np.exp(np.outer(x[:, 0], [-1, 1]))
+    shares = neyman_shares(x, arm, sds[np.arange(500), arm] * rng.normal(size=500))
+    assert np.sqrt(np.mean((shares - sds[:, 1] / sds.sum(axis=1)) ** 2)) < 0.08  # 0.31 at 1:1
+
+
+def test_rare_large_outcomes_seldom_move_the_allocation(rng):
+    """Among zeros, the logs of the squares echo any chance term of the fitted mean."""
+    costs = []
+    for _ in range(100):
+        x, y = rng.normal(size=(200, 4)), (rng.random(200) < 0.1) * rng.gamma(4, size=200)
+        shares = neyman_shares(x, np.arange(200) % 2, y)
+        costs.append(np.mean(0.25 / (shares * (1 - shares))))
+    assert np.mean(costs) < 1.01  # the variance against 1:1
+
+
 def test_one_wild_outcome_is_no_evidence_of_unequal_variances(rng):
     x, arm, y = rng.normal(size=(200, 3)), np.arange(200) % 2, rng.normal(size=200)
     y[np.argmax(x[:, 0])] = 1e9
@@ -129,7 +142,7 @@ def test_the_glm_is_least_squares_on_the_other_folds(rng, model):
     x, arm = rng.uniform(size=(150, 2)), 1 * (rng.random(150) < 0.5)
     y = x @ [1, -2] + arm + rng.normal(size=150)
     y[:9] = np.nan
-    found = cross_fit(Predictors(x, (0, 0), no_arms(150), None), arm, y, False, model)
+    found = cross_fit(Predictors(x, (0, 0)), arm, y, False, model)
     folds = assign_folds(arm, ~np.isnan(y))
     for fold in range(5):
         train = (folds != fold) & ~np.isnan(y)
@@ -141,7 +154,7 @@ def test_the_glm_is_least_squares_on_the_other_folds(rng, model):
 
 def test_a_units_own_outcome_never_enters_its_prediction(rng):
     x, arm, y = rng.normal(size=(100, 2)), np.arange(100) % 2, rng.normal(size=100)
-    predictors = Predictors(x, (0, 0), no_arms(100), np.arange(100.0))
+    predictors = Predictors(x, (0, 0), order=np.arange(100.0))
     before = cross_fit(predictors, arm, y, False, "spline")
     y[17] = 50
     after = cross_fit(predictors, arm, y, False, "spline")
@@ -152,7 +165,7 @@ def test_the_spline_finds_the_few_covariates_that_matter_among_fifty(rng):
     x, arm = rng.normal(size=(500, 50)), np.arange(500) % 2
     mean = 2 * x[:, 0] + x[:, 1] ** 2 + arm * x[:, 2]
     y = mean + rng.normal(size=500)
-    found = cross_fit(Predictors(x, (0,) * 50, no_arms(500), None), arm, y, False, "spline")
+    found = cross_fit(Predictors(x, (0,) * 50), arm, y, False, "spline")
     assert np.mean((found[np.arange(500), arm] - mean) ** 2) < 0.25  # of a signal of 6.5
 
 
@@ -161,7 +174,7 @@ def test_the_super_learner_finds_an_interaction_that_the_spline_cannot(rng):
     mean = 2 * np.sign(x[:, 0] * x[:, 1])
     y, predictors = (
         mean + rng.normal(size=400),
-        Predictors(x, (0, 0), no_arms(400), np.arange(400.0)),
+        Predictors(x, (0, 0), order=np.arange(400.0)),
     )
     spline, stacked = (
         np.mean((cross_fit(predictors, arm, y, False, model)[np.arange(400), arm] - mean) ** 2)

@@ -9,7 +9,7 @@ from gbar.analysis.options import Options
 from gbar.analysis.order import enrolment_order
 from gbar.analysis.plan import Plan
 from gbar.arrays import Floats
-from gbar.errors import InvalidInput, shown
+from gbar.errors import InvalidInput, about, shown
 from gbar.inference.initial import InitialFit, Modelling, fit_initial, fit_response
 from gbar.inference.sample import Sample
 from gbar.protocol import Outcome, parse
@@ -116,10 +116,8 @@ def _outcome(data: Dataset, options: Options, plan: Plan, exported: bool) -> Out
             stated[field] = bounds[0]
     # A score from 0 to 10 may have taken only the values 0 and 1 so far.
     binary = data.binary and (stated.get("min", 0), stated.get("max", 1)) == (0, 1)
-    try:
+    with about("outcome"):
         outcome = parse(Outcome, {"type": "binary" if binary else "continuous"} | stated)
-    except InvalidInput as error:
-        raise InvalidInput(f"outcome: {error}") from None
 
     y = data.outcomes
     rules = [(np.isin(y, (0, 1)), "0 or 1, for a binary outcome")] * outcome.binary

@@ -130,8 +130,7 @@ class _Estimated:
 
     def __init__(self, data: Dataset, sites: Levels) -> None:
         self._arms, self._sites = data.arms, sites.codes
-        no_arms = np.empty((len(data.arms), 0), dtype=int)
-        predictors = Predictors(data.covariates, tuple(map(len, data.levels)), no_arms, None)
+        predictors = Predictors(data.covariates, tuple(map(len, data.levels)))
         self._features, blocks = predictors.expand(smooth=True)
         self._layout = Layout.of(blocks)
         # Most sites randomize at a constant ratio, so a term needs more than the usual evidence.

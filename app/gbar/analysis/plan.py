@@ -12,7 +12,7 @@ from gbar.analysis import columns
 from gbar.analysis.dataset import Dataset
 from gbar.analysis.levels import Levels, some
 from gbar.arrays import Floats
-from gbar.errors import InvalidInput, shown
+from gbar.errors import InvalidInput, about, shown
 from gbar.inference.estimands import Estimand, Question
 from gbar.protocol import AnalysisPlan, Condition, Covariate, Policy, Protocol, parse
 from gbar.protocol.files import read_json
@@ -28,10 +28,9 @@ class Plan:
     def of(cls, source: Any) -> Self:
         """From a JSON file or a mapping, with a whole protocol or only its `analysis`."""
         is_path = isinstance(source, str | PathLike)
-        try:
-            return cls._parse(read_json(Path(source)) if is_path else source)
-        except InvalidInput as error:
-            raise InvalidInput(f"{source if is_path else 'protocol'}: {error}") from None
+        document = read_json(Path(source)) if is_path else source
+        with about(source if is_path else "protocol"):
+            return cls._parse(document)
 
     @classmethod
     def _parse(cls, document: Any) -> Self:

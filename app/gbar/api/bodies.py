@@ -8,7 +8,7 @@ from fastapi import Request, Response
 from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect
 
-from gbar.errors import GbarError, InvalidInput, TooLarge
+from gbar.errors import GbarError, InvalidInput, TooLarge, about
 from gbar.protocol.files import parse_json
 
 MAX_BODY_BYTES = 256 * 1024
@@ -41,10 +41,8 @@ async def read_body(request: Request, limit: int = MAX_BODY_BYTES) -> bytes:
 
 
 def _parse(body: bytes) -> Any:
-    try:
+    with about("body"):
         document = parse_json(body)
-    except InvalidInput as error:
-        raise InvalidInput(f"body: {error}") from None
     level = [document]
     for _ in range(MAX_DEPTH):
         containers = (

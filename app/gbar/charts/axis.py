@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gbar.arrays import Floats
 from gbar.errors import InvalidInput
 
-Floats = NDArray[np.float64]
 Range = tuple[float, float]
 
 

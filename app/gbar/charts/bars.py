@@ -7,8 +7,9 @@ import numpy as np
 from markupsafe import Markup
 from numpy.typing import ArrayLike
 
+from gbar.arrays import Floats
 from gbar.charts import frame
-from gbar.charts.axis import Floats, fit_axis, number_label
+from gbar.charts.axis import fit_axis, number_label
 from gbar.charts.frame import MARGIN, SWATCH_WIDTH, WIDTH, Box
 from gbar.charts.svg import LINE_HEIGHT, element, text, text_width, wrap
 from gbar.charts.theme import MUTED, PAPER, Pen

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from markupsafe import Markup
 
-from gbar.charts.axis import Floats
+from gbar.arrays import Floats
 from gbar.charts.frame import SWATCH_WIDTH
 from gbar.charts.marks import Band, Line, Mark, Points, Rule
 from gbar.charts.svg import element, path

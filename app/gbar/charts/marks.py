@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gbar.charts.axis import Floats
+from gbar.arrays import Floats
 from gbar.errors import InvalidInput, shown
 
 

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from markupsafe import Markup
 
+from gbar.arrays import Floats
 from gbar.charts import frame
-from gbar.charts.axis import Axis, Floats, Range, fit_axis
+from gbar.charts.axis import Axis, Range, fit_axis
 from gbar.charts.drawing import draw, swatch
 from gbar.charts.frame import MARGIN, WIDTH, Box
 from gbar.charts.marks import Band, Line, Mark, Points, Rule, coordinates

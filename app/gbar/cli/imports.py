@@ -9,7 +9,8 @@ import typer
 from gbar.cli import views
 from gbar.cli.connection import DEFAULT_URL, AsJson, Key, Url, Yes, at_terminal, confirm, connect
 from gbar.cli.options import Text, Texts, in_panel
-from gbar.errors import InvalidInput, TooLarge, shown
+from gbar.errors import InvalidInput, shown
+from gbar.files import read_file
 
 app = typer.Typer(
     help="Import enrolments or outcomes from CSV, Excel or CDISC ODM.", no_args_is_help=True
@@ -88,14 +89,6 @@ def _mapping(pairs: list[str]) -> dict[str, str]:
 
 
 def _read(path: Path) -> bytes:
-    name = shown(str(path), 200)
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_UPLOAD_BYTES + 1)
-    except OSError as error:
-        raise InvalidInput(f"Cannot read {name}: {error.strerror}.") from None
-    if len(content) > MAX_UPLOAD_BYTES:
-        raise TooLarge(f"{name} is larger than the limit of {MAX_UPLOAD_BYTES:,} bytes. Split it.")
-    if not content:
-        raise InvalidInput(f"{name} is empty.")
-    return content
+    if content := read_file(path, MAX_UPLOAD_BYTES):
+        return content
+    raise InvalidInput(f"{shown(str(path), 200)} is empty.")

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gbar.errors import InvalidInput, NotFound, Unavailable, shown
+from gbar.files import read_file
 
 if TYPE_CHECKING:
     from gbar.storage.database import Database
@@ -137,11 +138,7 @@ def _read_head(given: str) -> "ChainHead":
 
     text = given
     if os.path.isfile(given):
-        try:
-            with open(given, "rb") as file:
-                raw = file.read(65_536)
-        except OSError as error:
-            raise InvalidInput(f"--head: cannot read {shown(given)}: {error.strerror}") from None
+        raw = read_file(Path(given), 65_536)
         text = raw.decode(json.detect_encoding(raw), errors="replace")  # PowerShell writes UTF-16
     try:
         if len(found := re.findall(r"\b([0-9]{1,10}):([0-9a-fA-F]{64})\b", text)) == 1:

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gbar.cli.options import Text, Texts, in_panel, split_commas
+from gbar.cli.views import grid, heading, say
 from gbar.errors import InvalidInput
 
 if TYPE_CHECKING:
-    from gbar.simulation.summary import Report
+    from gbar.simulation.report import Report
 
 app = typer.Typer()
 
@@ -164,28 +165,15 @@ def _list_scenarios() -> None:
 
 
 def _print_report(report: "Report") -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-
-    from gbar.cli.tables import plain
     from gbar.simulation.tables import text_tables
 
-    console = Console()
-    console.print(plain(report.scenario.description), end="\n\n")
-    if not console.is_terminal:
-        console.width = 120
-    for found in text_tables(report):
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-        for index, name in enumerate(found.header):
-            table.add_column(plain(name), justify="right" if index else "left", overflow="fold")
-        for row in found.rows:
-            table.add_row(*map(plain, row))
-        console.print(plain(found.title, "bold"), table)
-    console.print(
-        f"{report.replications:,} trials a design, seed {report.seed}. "
-        "Brackets hold Monte Carlo standard errors.\n",
-        highlight=False,
+    say(report.scenario.description)
+    for table in text_tables(report):
+        heading(table.title)
+        grid(table.header, table.rows, numeric=table.header[1:])
+    typer.echo(
+        f"\n{report.replications:,} trials a design, seed {report.seed}. "
+        "Brackets hold Monte Carlo standard errors.\n"
     )
     for verdict in report.verdicts:
-        console.print(plain(verdict, "bold"))
+        say(verdict, "bold")

@@ -40,7 +40,9 @@ def heading(text: str) -> None:
 def grid(header: Sequence[str], rows: Iterable[Sequence[Any]], numeric: Sequence[str] = ()) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name in header:
-        table.add_column(name, justify="right" if name in numeric else "left", overflow="fold")
+        table.add_column(
+            plain(name), justify="right" if name in numeric else "left", overflow="fold"
+        )
     for row in rows:
         table.add_row(*(plain("" if cell is None else str(cell)) for cell in row))
     console = Console()

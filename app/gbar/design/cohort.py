@@ -18,7 +18,8 @@ class Cohort:
         self._included = Growing(fill=True, dtype=bool)
         self.changes = 0
         """Counts the changes to what a fit would see, so that an unchanged fit can be reused."""
-        self.corrections = 0
+        self.corrected: list[int] = []
+        """The row of each correction of covariates, in order."""
 
     def __len__(self) -> int:
         return len(self._outcomes.rows)
@@ -79,7 +80,7 @@ class Cohort:
     def correct(self, row: int, stage: int, covariates: list[float]) -> None:
         self.covariates[row, self.columns(stage)] = covariates
         self.changes += 1
-        self.corrections += 1
+        self.corrected.append(row)
 
     def include(self, row: int, included: bool) -> None:
         self.included[row] = included

@@ -24,7 +24,8 @@ class Engine:
         self.protocol = protocol
         self.cohort = Cohort(protocol)
         self.ledger = Ledger()
-        self._expanded: Growing | None = None
+        self._expanded = Growing()
+        self._expanded_by: Basis | None = None
         self._expanded_corrections = 0
 
     def due(self) -> Issue | None:
@@ -73,13 +74,18 @@ class Engine:
         )
         return Issue(version, fit, () if fits else bases)
 
+    def warm_up(self) -> None:
+        """After loading a trial: do now what would otherwise slow its next refit."""
+        if self.ledger.bases:
+            self._baseline_features(self.ledger.bases[0])
+
     def _usable(self) -> Ints:
         return (~np.isnan(self.cohort.outcomes) & self.cohort.included).nonzero()[0]
 
     def _can_fit(self, rows: Ints) -> bool:
         stages = self.cohort.arms[rows].T
         counts = (np.count_nonzero(arms == arm) for arms in stages for arm in (0, 1))
-        return min(counts) >= LEAST_OUTCOMES_TO_FIT
+        return all(count >= LEAST_OUTCOMES_TO_FIT for count in counts)
 
     def _new_bases(self) -> Sequence[Basis]:
         bases = []
@@ -111,13 +117,13 @@ class Engine:
         return fit_variances(features, layouts, cohort.arms, y, outcome.binary)
 
     def _baseline_features(self, basis: Basis) -> Floats:
-        """Every unit's features. Once the basis is fixed, only new units need expanding."""
+        """Every unit's features. Once the basis is fixed, only new and corrected ones are made."""
         cohort = self.cohort
-        stale = not self.ledger.bases or self._expanded_corrections != cohort.corrections
-        if self._expanded is None or stale:
-            self._expanded = Growing(len(basis.layout.priors))
-            self._expanded_corrections = cohort.corrections
-        new = slice(len(self._expanded.rows), len(cohort))
-        features = basis.expand(cohort.covariates[new], cohort.arms[new])
-        self._expanded.add(len(features))[:] = features
+        if self._expanded_by is not basis:
+            self._expanded, self._expanded_by = Growing(len(basis.layout.priors)), basis
+        done = len(self._expanded.rows)
+        self._expanded.add(len(cohort) - done)[:] = basis.expand(cohort.covariates[done:])
+        if rows := cohort.corrected[self._expanded_corrections :]:
+            self._expanded.rows[rows] = basis.expand(cohort.covariates[rows])
+            self._expanded_corrections += len(rows)
         return self._expanded.rows

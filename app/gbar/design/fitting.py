@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gbar.arrays import NOT_RANDOMIZED, Floats, Ints
+from gbar.arrays import NOT_RANDOMIZED, Floats, Ints, given
 from gbar.learners.additive import ArmModel, Caution, Regression, split_by_arm
 from gbar.learners.basis import Layout
 from gbar.learners.variance import fit_mean, fit_risk, fit_spread, squared_residuals, variances
@@ -77,7 +77,7 @@ def fit_benefit(
     caution = Caution.uniform(layout, arm=0, shared=1, interaction=1)
     means = Regression.of(features, arm, layout).fit(y, "identity", caution).predict(features)
     chance = np.maximum(np.where(arm, probability, 1 - probability), _LEAST_WEIGHTED_PROBABILITY)
-    residual = y - np.where(arm, means[:, 1], means[:, 0])
+    residual = y - given(means, arm)
     pseudo = means[:, 1] - means[:, 0] + (2 * arm - 1) * residual / chance
     effect = Regression.of(features, np.zeros_like(arm), layout).fit(pseudo, "identity", caution)
     return ArmModel(effect.coefficients * span * [[0.0], [1.0]], "identity")

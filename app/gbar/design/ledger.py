@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gbar.arrays import NOT_RANDOMIZED, Floats, Growing, Ints
+from gbar.arrays import NO_ARMS, NOT_RANDOMIZED, Floats, Growing, Ints
 from gbar.design.recursion import Step, Sums, fitted_values, recursion, steered_sums
 from gbar.design.versions import Fit, Issue, Version
 from gbar.learners.basis import Basis
@@ -17,7 +17,6 @@ from gbar.learners.basis import Basis
 _FITS_AT_ONCE = 2**17  # fits × units held at a time
 _UNITS_AT_ONCE = 8192  # small enough for the recursion's vectors to stay in the processor's cache
 _WORTH_KEEPING = 100  # versions, before their sums are kept from one analysis to the next
-_NO_ARMS = np.empty((0, 0), dtype=int)
 
 
 class Ledger:
@@ -56,6 +55,10 @@ class Ledger:
         other.adopt(issue)
         return other
 
+    @property
+    def failed_fits(self) -> int:
+        return sum(version.fit_failure is not None for version in self.versions)
+
     def version_of(self, sequence: int) -> Version:
         index = bisect_right(self.versions, sequence, key=lambda version: version.first_sequence)
         return self.versions[index - 1]
@@ -82,7 +85,7 @@ class Ledger:
     def _steered_step(self, covariates: Floats, burn_in: int, number: int) -> Step:
         """The same, by a shortcut for a live enrolment. `burn_in` counts versions."""
         version, (sizes, fits) = self.versions[number - 1], self._steered.rows[: number - burn_in].T
-        by_fit = np.concatenate(list(self._fitted(0, covariates, _NO_ARMS, 1, fits[-1])))
+        by_fit = np.concatenate(list(self._fitted(0, covariates, NO_ARMS, 1, fits[-1])))
         fitted = by_fit[fits - 1, 0]
         early = self.versions[:burn_in]
         start = Sums(
@@ -129,7 +132,7 @@ class Ledger:
         for chunk in _chunks(len(covariates)):
             treated, fitted, counted = sums[:, chunk].copy()
             start = Sums(treated, float(enrolled), fitted, adaptive)
-            walk = map(Step._make, self._walk(versions, 0, covariates[chunk], _NO_ARMS, start))
+            walk = map(Step._make, self._walk(versions, 0, covariates[chunk], NO_ARMS, start))
             for count, step in zip(counts[done:].tolist(), walk, strict=True):
                 counted += count * step.probability
             treated = step.treated_before + step.version.size * step.probability

@@ -6,10 +6,10 @@ import numpy as np
 from pydantic import Field
 from scipy.special import chdtrc
 
-from gbar.arrays import NOT_REACHED, Floats, Ints
+from gbar.arrays import NOT_REACHED, Floats, Ints, given
 from gbar.inference.initial import LEAST_RESPONSE, InitialFit
 from gbar.inference.sample import Sample
-from gbar.inference.targeting import Fitted, given
+from gbar.inference.targeting import Fitted
 from gbar.learners.additive import Caution, Regression
 from gbar.learners.basis import Layout
 from gbar.protocol import Value

@@ -1,7 +1,7 @@
 """What can be estimated, and how a question about a protocol becomes arrays."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Literal, Self, get_args
 
 import numpy as np
 from pydantic import Field
@@ -25,6 +25,7 @@ EstimandName = Literal[
     "regime_mean",
     "regime_contrast",
 ]
+ESTIMATORS = {name: name.upper().replace("_", "-") for name in get_args(EstimatorName)}
 RATIOS = ("risk_ratio", "odds_ratio")
 
 
@@ -117,9 +118,7 @@ def _regime(protocol: Protocol, field: str, text: str, covariates: Floats) -> Fl
         if folded(policy.name) == folded(text):
             return policy_probabilities(protocol, policy, covariates)
     # An arm's own name may hold a comma, so try each whole regime rather than split the text.
-    regimes: list[tuple[str, ...]] = [()]
-    for stage in protocol.stages:
-        regimes = [(*earlier, arm) for earlier in regimes for arm in stage.arms]
+    regimes = protocol.fixed_regimes
     for arms in regimes:
         if _parts(",".join(arms)) == _parts(text):
             return policy_probabilities(protocol, fixed_regime(arms), covariates)

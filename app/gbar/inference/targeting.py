@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gbar.arrays import NOT_REACHED, Floats, Ints
+from gbar.arrays import NOT_REACHED, Floats, Ints, given
 from gbar.errors import NotEstimable
 from gbar.inference.initial import InitialFit
 from gbar.inference.sample import Sample
@@ -31,11 +31,6 @@ class Fitted:
     def std_error(self) -> float:
         size = np.abs(self.influence).max() or 1.0  # so that tiny outcomes do not square to 0
         return float(size * np.linalg.norm(self.influence / size) / len(self.influence))
-
-
-def given(both: Floats, arm: Ints) -> Floats:
-    """From a value for each arm, that of the arm each unit got."""
-    return both.take(2 * np.arange(len(arm)) + (arm == 1))
 
 
 def _divide(weight: Floats | float, chance: Floats) -> Floats:

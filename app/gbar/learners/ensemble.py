@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 from sklearn.base import clone, is_classifier
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
 
-from gbar.arrays import Flags, Floats, Ints
+from gbar.arrays import Flags, Floats, Ints, given
 from gbar.errors import InvalidInput
 from gbar.learners.outcome import AdditiveLearner, OutcomeModel, Predictors
 
@@ -80,7 +80,7 @@ class SuperLearner:
             held = train & (inner == fold)
             for column, member in enumerate(self._library):
                 both = member.fit_predict(arm, y, binary, train & ~held, held)
-                validated[held, column] = np.where(arm[held], both[:, 1], both[:, 0])
+                validated[held, column] = given(both, arm[held])
         mean = y[train].mean()
         weights = nnls(validated[train] - mean, y[train] - mean)[0]
         if not weights.any():

@@ -1,12 +1,12 @@
 """Cross-fitted models of the outcome's mean under each arm (Q̄), and of who is followed up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from gbar.arrays import Flags, Floats, Ints
+from gbar.arrays import NO_ARMS, Flags, Floats, Ints
 from gbar.learners.additive import ArmModel, Caution, Part, Regression, split_by_arm
 from gbar.learners.basis import DEFAULT_KNOTS, Basis, Layout
 from gbar.learners.ridge import Link
@@ -24,8 +24,8 @@ class Predictors:
 
     covariates: Floats
     levels: tuple[int, ...]
-    earlier_arms: Ints
-    order: Floats | None  # enrolment order, for a time term that both arms share
+    earlier_arms: Ints = field(default_factory=lambda: NO_ARMS)
+    order: Floats | None = None  # enrolment order, for a time term that both arms share
 
     def expand(self, smooth: bool) -> tuple[Floats, list[Any]]:
         """The covariates' features, and their blocks."""
@@ -49,7 +49,7 @@ class Predictors:
 def _time_term(packed_order: bytes) -> tuple[Floats, list[Any]]:
     order = np.frombuffer(packed_order)[:, None]
     basis = Basis.fit(order, [0], [False], knots=min(12, 3 + len(order) // 100))
-    return basis.expand(order, np.empty((len(order), 0), dtype=int))[:, 1:], basis.blocks[1:]
+    return basis.expand(order)[:, 1:], basis.blocks[1:]
 
 
 class AdditiveLearner:

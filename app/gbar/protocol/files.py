@@ -4,7 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from gbar.errors import InvalidInput, TooLarge, shown
+from gbar.errors import InvalidInput, about, shown
+from gbar.files import read_file
 from gbar.protocol.trial import Protocol
 from gbar.protocol.values import Model, parse
 
@@ -16,21 +17,15 @@ def read_protocol(path: Path) -> Protocol:
 
 
 def read_model(model: type[Model], path: Path) -> Model:
-    try:
-        return parse(model, read_json(path))
-    except InvalidInput as error:
-        raise InvalidInput(f"{path}: {error}") from None
+    document = read_json(path)
+    with about(path):
+        return parse(model, document)
 
 
 def read_json(path: Path) -> Any:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise InvalidInput(f"cannot be read: {error.strerror}") from None
-    if len(content) > MAX_FILE_BYTES:
-        raise TooLarge(f"{path}: is larger than the limit of {MAX_FILE_BYTES:,} bytes")
-    return parse_json(content)
+    content = read_file(path, MAX_FILE_BYTES)
+    with about(path):
+        return parse_json(content)
 
 
 def parse_json(content: bytes) -> Any:

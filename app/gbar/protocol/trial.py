@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import product
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -131,6 +132,11 @@ class Protocol(Value):
         """How many of those columns are known at each stage."""
         counts = [len(stage.covariates) for stage in self.stages]
         return tuple(sum(counts[: stage + 1]) for stage in range(len(counts)))
+
+    @property
+    def fixed_regimes(self) -> list[tuple[str, ...]]:
+        """Every way to choose one arm at each stage."""
+        return list(product(*(stage.arms for stage in self.stages)))
 
     @property
     def known_sites(self) -> tuple[str, ...]:

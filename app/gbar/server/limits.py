@@ -8,8 +8,8 @@ from collections.abc import Callable, Hashable
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from gbar.api.problems import problem
 from gbar.server.observing import header
+from gbar.server.refusals import refusal
 from gbar.settings import Settings
 
 MAX_IN_FLIGHT = 1000
@@ -40,10 +40,10 @@ class Allowance:
         return 0 if tokens >= 1 else math.ceil((1 - tokens) / rate)
 
 
-def _refusal(allowance: Allowance, caller: Hashable, what: str) -> Response | None:
+def _spend(scope: Scope, allowance: Allowance, caller: Hashable, what: str) -> Response | None:
     if wait := allowance.spend(caller):
         detail = f"Past the limit of {allowance.per_minute:,} {what} a minute. Wait {wait} s."
-        return problem(429, detail, {"Retry-After": str(wait)})
+        return refusal(scope, 429, detail, wait)
     return None
 
 
@@ -59,20 +59,22 @@ class Limited:
         address = (scope.get("client") or ("",))[0]
         key = header(scope, b"authorization").partition(b" ")[2].strip()
         # Python's keyed hash keeps an entry small, and keeps the key itself out of the table.
-        refusal = _refusal(self._requests, hash(key or address), "requests")
+        refused = _spend(scope, self._requests, hash(key or address), "requests")
         if self._in_flight >= MAX_IN_FLIGHT:
-            refusal = problem(503, "The service is busy. Send the same request again.")
-        if refusal:
-            return await refusal(scope, receive, send)
+            refused = refusal(scope, 503, "The service is busy. Send the same request again.", 1)
+        if refused:
+            return await refused(scope, receive, send)
 
         async def answer(message: Message) -> None:
             """Only a key that has already failed is counted, so no valid key can be shut out."""
-            nonlocal refusal
+            nonlocal refused
             if message.get("status") == 401:
-                refusal = _refusal(self._failures, hash(address), "requests without a valid key")
-                if refusal:
-                    await refusal(scope, receive, send)
-            if not refusal:
+                refused = _spend(
+                    scope, self._failures, hash(address), "requests without a valid key"
+                )
+                if refused:
+                    await refused(scope, receive, send)
+            if not refused:
                 await send(message)
 
         self._in_flight += 1

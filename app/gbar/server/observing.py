@@ -9,9 +9,9 @@ from typing import Any
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from gbar.api.problems import problem
 from gbar.server import logs
 from gbar.server.metrics import Metrics
+from gbar.server.refusals import refusal
 
 SLOW_SECONDS = 2.0
 _REQUEST_ID = re.compile(rb"(?!gbar_)[A-Za-z0-9._-]{1,64}")  # keys start with gbar_
@@ -54,7 +54,7 @@ class Observed:
                 status = 500
                 raise RuntimeError(f"The answer to request {request_id} broke off.") from None
             detail = f"The service failed. Its log has the cause, under request id {request_id}."
-            await problem(500, detail, request_id=request_id)(scope, receive, answer)
+            await refusal(scope, 500, detail, request_id=request_id)(scope, receive, answer)
         finally:
             self._record(scope, status or 500, time.perf_counter() - started, failure)
             logs.request_id.reset(token)

@@ -7,7 +7,8 @@ import numpy as np
 from gbar.arrays import NOT_RANDOMIZED, Floats, Ints
 from gbar.design.engine import Engine
 from gbar.learners.additive import ArmModel
-from gbar.learners.basis import Basis, NumberTerm
+from gbar.learners.basis import Basis
+from gbar.learners.terms import NumberTerm
 from gbar.protocol import Covariate, Design, Protocol
 from gbar.simulation.patients import Patients
 

@@ -7,11 +7,11 @@ import numpy as np
 from markupsafe import Markup
 
 from gbar.charts import Line, Mark, Rule, chart
+from gbar.inference.estimands import ESTIMATORS
 from gbar.simulation.conduct import conduct, engine_for
 from gbar.simulation.patients import Population, draw_patients
+from gbar.simulation.report import Report, Row, estimand_label
 from gbar.simulation.scenario import Scenario
-from gbar.simulation.summary import Report, Row, estimand_label
-from gbar.simulation.tables import ESTIMATORS
 from gbar.simulation.truth import excess_variance
 
 _SIZE = "Patients analysed"

@@ -6,7 +6,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from gbar.simulation.figures import figures
 from gbar.simulation.patients import Population
-from gbar.simulation.summary import Report
+from gbar.simulation.report import Report
 from gbar.simulation.tables import text_tables
 
 

@@ -79,9 +79,9 @@ def _donors(data: Dataset, arm: int, group: Ints) -> Ints:
     if not data.names:
         return group[None, :]
     optional = [bool(np.isnan(values).any()) for values in data.covariates.T]
-    levels, no_arms = [len(labels) for labels in data.levels], np.empty((len(data.arms), 0), int)
+    levels = [len(labels) for labels in data.levels]
     basis = Basis.fit(data.covariates, levels, optional, knots=0)
-    features, layout = basis.expand(data.covariates, no_arms), basis.layout
+    features, layout = basis.expand(data.covariates), basis.layout
 
     known = ~np.isnan(data.outcomes)
     x, arms, y = features[known], data.arms[known], data.outcomes[known]

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from gbar.errors import InvalidInput
 from gbar.simulation.patients import FormulaPopulation, Population
 from gbar.simulation.replications import Study, replicate
+from gbar.simulation.report import Report
 from gbar.simulation.scenario import Scenario
-from gbar.simulation.summary import Report, summarize
+from gbar.simulation.summary import summarize
 from gbar.simulation.truth import Truth
 
 

@@ -83,10 +83,7 @@ class _HasProtocol(Value):
 
 
 def _document(path: Path) -> dict[str, Any]:
-    try:
-        document = read_json(path)
-    except InvalidInput as error:
-        raise InvalidInput(f"{path}: {error}") from None
+    document = read_json(path)
     if not isinstance(document, dict) or "outcome" in document:
         raise InvalidInput(f"{path}: is not a scenario. Give a protocol with --protocol.")
     return document

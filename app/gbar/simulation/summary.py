@@ -4,79 +4,18 @@ from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field
 
 from gbar.arrays import Floats
-from gbar.inference.estimands import Question
 from gbar.inference.intervals import critical_z
 from gbar.inference.monitoring import anytime_multiplier, boundaries
 from gbar.inference.report import DEFAULT_PLANNED_SIZE
-from gbar.protocol import Value
 from gbar.simulation.replications import Results, Study
-from gbar.simulation.scenario import Scenario
+from gbar.simulation.report import Monitoring, Report, Row, estimand_label
 from gbar.simulation.truth import Truth
-
-_LEAST_FOR_VERDICTS = 50
-_WORTHWHILE = 0.98  # of 1:1's variance
+from gbar.simulation.verdicts import conclude
 
 Measured = tuple[float, float]
 """A figure and its Monte Carlo standard error."""
-
-
-class Row(Value):
-    """A ratio's bias, variance and MSE are those of its log. What does not apply is null."""
-
-    design: str
-    estimator: str
-    estimand: str
-    n: int
-    truth: float
-    not_estimable: int = Field(description="Trials with too little data; the rest leave them out")
-    bias: float | None = None
-    variance: float | None = None
-    mse: float | None = None
-    coverage: float | None = None
-    oracle_coverage: float | None = Field(None, description="With the Monte Carlo SD as the SE")
-    power: float | None = Field(None, description="The share that reject 0, or 1 for a ratio")
-    type_1_error: float | None = Field(None, description="The share that reject the true value")
-    variance_bound: float | None = Field(None, description="P D(Q₀, ḡ)², on the n·Var scale")
-    relative_variance: float | None = Field(None, description="Against 1:1, on the same patients")
-    patients_saved: float | None = Field(None, description="Further patients that 1:1 would need")
-    mc_error: dict[str, float] = Field({}, description="Each figure's Monte Carlo standard error")
-
-
-class Monitoring(Value):
-    """Repeated looks at the first estimand, by the first estimator."""
-
-    design: str
-    anytime_miss: float = Field(description="Trials whose anytime interval missed at some size")
-    naive_miss: float = Field(description="The same for the plain interval")
-    look_sizes: list[int] = []
-    boundaries: list[float] = []
-    stopping_probabilities: list[float] = Field(
-        [], description="Of stopping for effect at each look"
-    )
-    expected_sample_size: float | None = Field(None, description="Enrolled, pending units included")
-    power: float | None = None
-    type_1_error: float | None = None
-    mc_error: dict[str, float] = {}
-
-
-class Report(Value):
-    scenario: Scenario
-    replications: int
-    seed: int
-    oracle_bound: float | None
-    equal_bound: float | None = Field(description="The variance bound under 1:1")
-    rows: list[Row]
-    monitoring: list[Monitoring]
-    verdicts: list[str]
-
-
-def estimand_label(question: Question) -> str:
-    regimes = " vs ".join(filter(None, [question.regime, question.versus]))
-    label = f"{question.estimand}({regimes})" if regimes else question.estimand
-    return f"{label} in {question.subgroup}" if question.subgroup else label
 
 
 def summarize(study: Study, truth: Truth, results: Results) -> Report:
@@ -100,7 +39,7 @@ def summarize(study: Study, truth: Truth, results: Results) -> Report:
         equal_bound=truth.equal_bound,
         rows=rows,
         monitoring=[_monitoring(study, truth, results, design) for design in designs],
-        verdicts=_verdicts(study, truth, rows),
+        verdicts=conclude(study, truth, rows),
     )
 
 
@@ -200,52 +139,3 @@ def _monitoring(study: Study, truth: Truth, results: Results, d: int) -> Monitor
         fields |= {"look_sizes": looks.tolist(), "boundaries": limits}
         fields["stopping_probabilities"] = shares.tolist()
     return Monitoring.model_validate(fields | _fields(measured))
-
-
-def _verdicts(study: Study, truth: Truth, rows: list[Row]) -> list[str]:
-    """The last analysis of each design, in plain words."""
-    if study.replications < _LEAST_FOR_VERDICTS:
-        return [f"{study.replications} replications are too few to conclude anything."]
-    scenario, verdicts = study.scenario, []
-    nominal = 1 - scenario.protocol.analysis.alpha
-    last = (
-        scenario.estimators[0],
-        estimand_label(scenario.estimands[0]),
-        scenario.analysis_sizes[-1],
-    )
-    for row in rows:
-        if (row.estimator, row.estimand, row.n) != last:
-            continue
-        if row.design != study.baseline and row.relative_variance is not None:
-            verdicts.append(_gain(row, row.relative_variance, truth))
-        if (
-            row.coverage is not None
-            and row.coverage + 2 * row.mc_error["coverage"] < nominal - 0.01
-        ):
-            verdicts.append(
-                f"Under {row.design}, the interval covers only {row.coverage:.1%} of the time. "
-                "Do not rely on it in this setting."
-            )
-        if row.not_estimable:
-            verdicts.append(f"Under {row.design}, {row.not_estimable} trials gave no estimate.")
-    return verdicts
-
-
-def _gain(row: Row, ratio: float, truth: Truth) -> str:
-    error = row.mc_error["relative_variance"]
-    figure = f"its variance is {ratio:.2f} ± {error:.2f} times that of 1:1 at n = {row.n:,}"
-    if ratio + 2 * error < 1 and ratio < _WORTHWHILE:
-        saved = f"1:1 would need about {row.patients_saved:,.0f} more patients"
-        return f"{row.design} gains precision: {figure}. {saved}."
-    if ratio - 2 * error > 1 and ratio > 1 / _WORTHWHILE:
-        return f"{row.design} loses precision: {figure}."
-    bound = row.variance_bound and truth.equal_bound and row.variance_bound / truth.equal_bound
-    if bound and bound < _WORTHWHILE:
-        return (
-            f"{row.design} has a variance bound {bound:.2f} times that of 1:1, but these trials "
-            f"do not confirm a gain: {figure}. More replications would settle it."
-        )
-    if not bound and ratio - 2 * error < 0.95:
-        return f"{row.design} shows no clear gain: {figure}. More replications would settle it."
-    subject = "This design" if row.design == "fixed" else "Adapting"
-    return f"{subject} gains nothing here. Under {row.design}, {figure}."

@@ -3,33 +3,23 @@
 from dataclasses import dataclass
 from itertools import groupby
 
-from gbar.simulation.summary import Monitoring, Report, Row
+from gbar.inference.estimands import ESTIMATORS
+from gbar.simulation.report import Monitoring, Report, Row
 
-ESTIMATORS = {
-    "adl_tmle": "ADL-TMLE",
-    "ad_tmle": "AD-TMLE",
-    "adl_aipw": "ADL-AIPW",
-    "ad_aipw": "AD-AIPW",
-}
 _ACCURACY = {
     "Bias": ("bias", "z.3g"),
     "Variance": ("variance", ".3g"),
     "MSE": ("mse", ".3g"),
-    "Coverage": ("coverage", ".1%"),
-    "Oracle coverage": ("oracle_coverage", ".1%"),
 }
 _EFFICIENCY = {
     "Variance bound": ("variance_bound", ".4g"),
     "Variance against 1:1": ("relative_variance", ".3f"),
     "Patients saved": ("patients_saved", "z,.0f"),
-    "Power": ("power", ".1%"),
-    "Type I error": ("type_1_error", ".1%"),
 }
-_LOOKS = {
-    "Power": ("power", ".1%"),
-    "Type I error": ("type_1_error", ".1%"),
-    "Expected size": ("expected_sample_size", ",.0f"),
-}
+_ERRORS = {"Power": ("power", ".1%"), "Type I error": ("type_1_error", ".1%")}
+_TESTS = {"Coverage": ("coverage", ".1%"), "Oracle coverage": ("oracle_coverage", ".1%"), **_ERRORS}
+_LOOKS = {**_ERRORS, "Expected size": ("expected_sample_size", ",.0f")}
+_ASPECTS = {"accuracy": _ACCURACY, "intervals and tests": _TESTS, "efficiency": _EFFICIENCY}
 _QUERIES = {"Plain interval": ("naive_miss", ".1%"), "Anytime interval": ("anytime_miss", ".1%")}
 _MOST_SIZES = 6
 
@@ -53,7 +43,7 @@ def text_tables(report: Report) -> list[TextTable]:
     ):
         group = list(grouped)
         title = f"{ESTIMATORS[estimator]} of {estimand} (truth {group[-1].truth:z.5g})"
-        for aspect, columns in (("accuracy", _ACCURACY), ("efficiency", _EFFICIENCY)):
+        for aspect, columns in _ASPECTS.items():
             body = [[row.design, f"{row.n:,}", *_cells(row, columns)] for row in group]
             tables.append(TextTable(f"{title}: {aspect}", ["Design", "n", *columns], body))
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from gbar.errors import InvalidInput, shown
+from gbar.files import read_file
 from gbar.tabular.decoding import decode
 from gbar.tabular.delimited import read_delimited
 from gbar.tabular.layout import split_columns
@@ -40,7 +41,7 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise InvalidInput(f"The decimal mark must be '.' or ',', not {shown(decimal)}.")
-    data = source if isinstance(source, bytes) else _load(source)
+    data = source if isinstance(source, bytes) else read_file(source, MAX_FILE_BYTES)
     check_limit(len(data), MAX_FILE_BYTES, "bytes")
     for signature, kind in _UNSUPPORTED.items():
         if data.startswith(signature):
@@ -51,11 +52,3 @@ def read_table(
         rows, separator = read_delimited(decode(data, encoding), columns)
     cells, row_numbers = split_columns(rows, columns)
     return Table(cells, row_numbers, separator=separator, decimal=decimal, missing=missing)
-
-
-def _load(path: Path) -> bytes:
-    try:
-        with open(path, "rb") as file:
-            return file.read(MAX_FILE_BYTES + 1)  # a pipe has no size to check beforehand
-    except OSError as error:
-        raise InvalidInput(f"Cannot read {shown(str(path), 200)}: {error.strerror}.") from None

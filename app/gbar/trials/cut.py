@@ -100,8 +100,7 @@ class Cut:
     def estimate(self, question: Question, design: Floats) -> Estimate:
         alpha = question.alpha or self.protocol.analysis.alpha
         report = self.analysis(design).report(question, self.estimand(question), alpha)
-        failures = sum(version.fit_failure is not None for version in self.ledger.versions)
-        if failures:
+        if failures := self.ledger.failed_fits:
             report.warnings.append(
                 f"{failures} refits of the design failed, and each kept the design before it. "
                 "That costs precision, but does not bias the estimate."

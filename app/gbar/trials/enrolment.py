@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 from sqlalchemy import Connection, select
 
-from gbar.arrays import NOT_REACHED
+from gbar.arrays import NO_ARMS, NOT_REACHED
 from gbar.design.draw import blinded_code, draw
 from gbar.design.ledger import Ledger
 from gbar.errors import Conflict, Forbidden, InvalidInput, shown
@@ -91,7 +91,7 @@ def enroll(change: Change, request: Enrolment) -> tuple[Assignment, bool]:
         rows[design_versions] = version_row(issue)
     unit = {"unit_id": request.unit_id, "sequence": len(state) + 1, "site": site}
     history = np.array([state.protocol.stages[0].encode(covariates)], dtype=float)
-    chance = _randomize(change, ledger, unit, 0, history, np.empty((1, 0), dtype=int))
+    chance = _randomize(change, ledger, unit, 0, history, NO_ARMS)
     rows[assignments] = unit | chance | {"stage": 1, "covariates": covariates, "at": change.at}
     detail = {"site": site} if site else {}
     if issue and issue.version.fit_failure:

@@ -15,6 +15,7 @@ from gbar.trials.access import Caller, Permission
 from gbar.trials.cut import Cut
 from gbar.trials.estimation import stored_average_design, take_cut
 from gbar.trials.service import Service
+from gbar.trials.state import TrialState
 
 View = Literal["units", "analysis"]
 Columns = dict[str, Sequence[Any]]
@@ -24,13 +25,8 @@ def export(service: Service, caller: Caller, view: View) -> Iterator[str]:
     if view == "units":
         with service.read(caller, Permission.ANALYSE) as state:
             cut = Cut.of(state, service.now())
-            conduct = {
-                "outcome_status": state.outcome_statuses(cut.at),
-                "withdrawn": state.flagged("withdrawn").astype(int),
-                "randomized_in_error": state.flagged("randomized_in_error").astype(int),
-            }
-            times = state.enrolled_at.rows.tolist()
-        columns = unit_columns(cut) | {name: values.tolist() for name, values in conduct.items()}
+            conduct, times = conduct_columns(state, cut.at), state.enrolled_at.rows.tolist()
+        columns = unit_columns(cut) | conduct
         columns["enrolled_at"] = [stamp(datetime.fromtimestamp(time, UTC)) for time in times]
     else:
         cut = take_cut(service, caller)
@@ -60,6 +56,14 @@ def unit_columns(cut: Cut) -> Columns:
         columns[f"arm_{stage + 1}"] = _arms(cut, rows, stage)
         columns[f"probability_{stage + 1}"] = cut.probabilities[:, stage].tolist()
     return columns
+
+
+def conduct_columns(state: TrialState, at: str) -> Columns:
+    return {
+        "outcome_status": state.outcome_statuses(at).tolist(),
+        "withdrawn": state.flagged("withdrawn").astype(int).tolist(),
+        "randomized_in_error": state.flagged("randomized_in_error").astype(int).tolist(),
+    }
 
 
 def analysis_columns(cut: Cut, design: Floats) -> Columns:

@@ -160,5 +160,7 @@ def _catch_up(cached: _Cached, connection: Connection, trial_id: str, head: Head
             else []
         )
     )
+    if written is None and state.status == "open":
+        state.engine.warm_up()
     state.head = head
     cached.state = state

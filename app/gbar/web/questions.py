@@ -1,15 +1,7 @@
 """What the results page can be asked, in the trial's own words."""
 
-from itertools import product
-
+from gbar.inference.estimands import ESTIMATORS
 from gbar.protocol import Protocol
-
-ESTIMATORS = {
-    "adl_tmle": "ADL-TMLE",
-    "ad_tmle": "AD-TMLE",
-    "adl_aipw": "ADL-AIPW",
-    "ad_aipw": "AD-AIPW",
-}
 
 
 def estimand_name(protocol: Protocol, estimand: str) -> str:
@@ -36,9 +28,8 @@ def choices(protocol: Protocol) -> dict[str, dict[str, str]]:
         optional["subgroup"] = {"": "All units"} | {g.name: g.name for g in plan.subgroups}
     if plan.policies or protocol.later_stages:
         estimands += ["regime_mean", "regime_contrast"]
-        fixed = product(*(stage.arms for stage in protocol.stages))
         regimes = {policy.name: policy.name for policy in plan.policies}
-        regimes |= {",".join(arms): " then ".join(arms) for arms in fixed}
+        regimes |= {",".join(arms): " then ".join(arms) for arms in protocol.fixed_regimes}
         optional |= {"regime": regimes, "versus": regimes}
     names = {estimand: estimand_name(protocol, estimand) for estimand in estimands}
     return {"estimand": names, "estimator": ESTIMATORS, **optional}

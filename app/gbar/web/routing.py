@@ -70,6 +70,18 @@ class Pages:
         return register
 
 
+def refusal_page(request: Request, status: int, detail: str) -> Response | None:
+    """For what the server refuses before or around a page. None if no page was asked for."""
+    path = request.scope["path"]
+    if not (path == "/" or path.startswith(PREFIX)):
+        return None
+    error = GbarError(detail)
+    error.status = status
+    page = Visit(request, {}).page("error.html", error, heading=HTTPStatus(status).phrase)
+    page.headers.update(_HEADERS)
+    return page
+
+
 def identify(visit: Visit) -> None:
     """Find who is signed in, and the trial that they are looking at."""
     if not (cookie := visit.request.cookies.get(SIGN_IN_COOKIE)):

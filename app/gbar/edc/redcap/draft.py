@@ -9,7 +9,7 @@ from typing import Any
 
 from gbar.edc.redcap.dictionary import Dictionary, Field
 from gbar.edc.redcap.mapping import GROUP, FieldMapping
-from gbar.errors import InvalidInput, shown
+from gbar.errors import InvalidInput, about, shown
 from gbar.protocol import Protocol, parse
 from gbar.protocol.values import choose, folded, listed, number
 
@@ -77,10 +77,8 @@ class Draft:
             self.notes.append("REDCap only warns of a value outside min and max. gbar refuses it.")
 
     def _find(self, column: str, option: str) -> Field:
-        try:
+        with about(option):
             return self._dictionary.find(column)
-        except InvalidInput as error:
-            raise InvalidInput(f"{option}: {error}") from None
 
     def _columns(self, name: str, option: str) -> list[str]:
         field = self._dictionary.fields.get(name)

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import product, zip_longest
+from itertools import zip_longest
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from gbar.inference.estimands import Question
 from gbar.protocol import Protocol, parse
 from gbar.storage.bundle import BundleReader, BundleWriter
 from gbar.trials.cut import Cut
-from gbar.trials.exports import Columns, analysis_columns, as_csv, unit_columns
+from gbar.trials.exports import Columns, analysis_columns, as_csv, conduct_columns, unit_columns
 from gbar.trials.state import TrialState
 from gbar.trials.verification.records import Mismatch
 from gbar.trials.verification.replay import replaying
@@ -67,7 +67,7 @@ def _questions(protocol: Protocol) -> Iterator[Question]:
         yield Question(subgroup=subgroup.name)
     regimes = [policy.name for policy in protocol.analysis.policies]
     if protocol.later_stages:
-        regimes += [",".join(arms) for arms in product(*(s.arms for s in protocol.stages))]
+        regimes += [",".join(arms) for arms in protocol.fixed_regimes]
     for regime in regimes:
         yield Question(estimand="regime_mean", regime=regime)
 
@@ -85,15 +85,7 @@ def _estimates(cut: Cut, results: Results) -> list[dict[str, object]]:
 
 
 def _tables(state: TrialState, cut: Cut, results: Results) -> Iterator[tuple[str, Columns]]:
-    yield (
-        "units.csv",
-        unit_columns(cut)
-        | {
-            "outcome_status": state.outcome_statuses(cut.at).tolist(),
-            "withdrawn": state.flagged("withdrawn").astype(int).tolist(),
-            "randomized_in_error": state.flagged("randomized_in_error").astype(int).tolist(),
-        },
-    )
+    yield "units.csv", unit_columns(cut) | conduct_columns(state, cut.at)
     with suppress(NotEstimable):
         design = results.design(cut)
         units, stages = design.shape[:2]

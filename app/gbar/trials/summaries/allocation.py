@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gbar.arrays import Floats
+from gbar.arrays import NO_ARMS, Floats
 from gbar.learners.variance import variances
 from gbar.protocol import Covariate, Covariates
 from gbar.protocol.values import choose
@@ -92,8 +92,7 @@ def _walk(cut: Cut, covariates: Floats) -> tuple[Floats, Floats]:
     enrolled = np.cumsum(counts)
     curves = np.full((4, len(counts), len(covariates)), np.nan)
     average, target, neyman, current = curves
-    no_arms = np.empty((len(covariates), 0), dtype=int)
-    for index, step in enumerate(cut.ledger.steps(0, covariates, no_arms)):
+    for index, step in enumerate(cut.ledger.steps(0, covariates, NO_ARMS)):
         current[index] = step.probability
         if step.version.site_probabilities:
             end = enrolled[index]
@@ -137,7 +136,7 @@ def _grid(cut: Cut, typical: Floats, column: int) -> Floats:
 def _deviations(cut: Cut, covariates: Floats) -> Floats | None:
     if not cut.ledger.fits or cut.protocol.design.kind == "benefit":
         return None
-    features = cut.ledger.bases[0].expand(covariates, np.empty((len(covariates), 0), dtype=int))
+    features = cut.ledger.bases[0].expand(covariates)
     return np.sqrt(variances(cut.ledger.fits[-1].models[0], features))
 
 

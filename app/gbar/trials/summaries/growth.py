@@ -49,8 +49,8 @@ def current(service: Service, cut: Cut, question: Question) -> tuple[Estimate, F
         design = stored_average_design(service, cut)
         return cut.estimate(question, design), design
 
-    failures = sum(version.fit_failure is not None for version in cut.ledger.versions)
-    result, design = _latest.get((_fingerprint(cut, question, cut.analyzed), failures), analyse)
+    key = (_fingerprint(cut, question, cut.analyzed), cut.ledger.failed_fits)
+    result, design = _latest.get(key, analyse)
     # Units outside the analysis change these counts and nothing else.
     enrolled, excluded = len(cut.unit_ids), int(np.sum(~cut.included))
     pending = enrolled - excluded - result.n_analyzed

@@ -4,7 +4,7 @@ from typing import get_args
 
 from fastapi import Response
 
-from gbar.errors import Conflict, GbarError, InvalidInput, shown
+from gbar.errors import Conflict, GbarError, InvalidInput, about, shown
 from gbar.protocol import Protocol, parse
 from gbar.protocol.files import parse_json
 from gbar.protocol.values import choose
@@ -30,10 +30,8 @@ def show_trials(visit: Visit, error: GbarError | None = None) -> Response:
 @pages.post("/trials", Permission.ADMINISTER)
 def create_trial(visit: Visit) -> Response:
     try:
-        document = parse_json(visit.form.get("protocol", "").encode())
-    except InvalidInput as error:
-        return show_trials(visit, InvalidInput(f"protocol: {error}"))
-    try:
+        with about("protocol"):
+            document = parse_json(visit.form.get("protocol", "").encode())
         created = lifecycle.create_trial(visit.service, visit.caller, parse(Protocol, document))
     except MENDABLE as error:
         return show_trials(visit, error)

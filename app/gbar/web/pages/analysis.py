@@ -92,7 +92,6 @@ def design(visit: Visit) -> Response:
         charts=charts,
         enrolled=len(cut.unit_ids),
         ledger=cut.ledger,
-        failures=sum(version.fit_failure is not None for version in cut.ledger.versions),
         in_burn_in=_in_burn_in(cut),
     )
 

@@ -1,0 +1,63 @@
+"""What a simulation reports. This is the JSON of `gbar simulate --json`."""
+
+from pydantic import Field
+
+from gbar.inference.estimands import Question
+from gbar.protocol import Value
+from gbar.simulation.scenario import Scenario
+
+
+class Row(Value):
+    """A ratio's bias, variance and MSE are those of its log. What does not apply is null."""
+
+    design: str
+    estimator: str
+    estimand: str
+    n: int
+    truth: float
+    not_estimable: int = Field(description="Trials with too little data; the rest leave them out")
+    bias: float | None = None
+    variance: float | None = None
+    mse: float | None = None
+    coverage: float | None = None
+    oracle_coverage: float | None = Field(None, description="With the Monte Carlo SD as the SE")
+    power: float | None = Field(None, description="The share that reject 0, or 1 for a ratio")
+    type_1_error: float | None = Field(None, description="The share that reject the true value")
+    variance_bound: float | None = Field(None, description="P D(Q₀, ḡ)², on the n·Var scale")
+    relative_variance: float | None = Field(None, description="Against 1:1, on the same patients")
+    patients_saved: float | None = Field(None, description="Further patients that 1:1 would need")
+    mc_error: dict[str, float] = Field({}, description="Each figure's Monte Carlo standard error")
+
+
+class Monitoring(Value):
+    """Repeated looks at the first estimand, by the first estimator."""
+
+    design: str
+    anytime_miss: float = Field(description="Trials whose anytime interval missed at some size")
+    naive_miss: float = Field(description="The same for the plain interval")
+    look_sizes: list[int] = []
+    boundaries: list[float] = []
+    stopping_probabilities: list[float] = Field(
+        [], description="Of stopping for effect at each look"
+    )
+    expected_sample_size: float | None = Field(None, description="Enrolled, pending units included")
+    power: float | None = None
+    type_1_error: float | None = None
+    mc_error: dict[str, float] = {}
+
+
+class Report(Value):
+    scenario: Scenario
+    replications: int
+    seed: int
+    oracle_bound: float | None
+    equal_bound: float | None = Field(description="The variance bound under 1:1")
+    rows: list[Row]
+    monitoring: list[Monitoring]
+    verdicts: list[str]
+
+
+def estimand_label(question: Question) -> str:
+    regimes = " vs ".join(filter(None, [question.regime, question.versus]))
+    label = f"{question.estimand}({regimes})" if regimes else question.estimand
+    return f"{label} in {question.subgroup}" if question.subgroup else label
