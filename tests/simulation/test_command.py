@@ -84,6 +84,20 @@ def test_a_pilot_keeps_what_its_covariates_explain(pilot):
     assert truth.equal_bound == pytest.approx(2 * (1 + 9), rel=0.2)  # 32 with no covariates
 
 
+def test_a_pilots_report_names_a_misspelt_level_and_reads_an_event(tmp_path):
+    rows = [
+        f"{'AB'[i % 2]},{'yes' if i % 3 else 'no'},{'dead' if i % 5 else 'alive'}"
+        for i in range(60)
+    ]
+    path = tmp_path / "pilot.csv"
+    path.write_text("\n".join(["arm,smoker,outcome", *rows, "A,yse,", ",no,dead"]))
+    options = ["--treatment", "B", "--covariates", "smoker", "--event", "dead"]
+    chosen = json.loads(gbar_simulate("--pilot", path, *options, "--show"))
+    assert chosen["protocol"]["outcome"]["type"] == "binary"
+    for words in ("61 patients", "missing for 1", "left out: row 63", "only once: 'yse'"):
+        assert words in chosen["description"]
+
+
 def test_the_docs_examples_run(pilot, monkeypatch):
     page = (ROOT / "docs/simulate.md").read_text(encoding="utf-8")
     monkeypatch.chdir(pilot[0].parent)

@@ -32,10 +32,6 @@ class Dataset:
     rows_without_arm: tuple[int, ...]  # numbered as in the file
     rows_in_other_arms: tuple[int, ...]
 
-    @property
-    def n_without_arm(self) -> int:
-        return len(self.rows_without_arm)
-
 
 def read_dataset(
     path: Path | str,

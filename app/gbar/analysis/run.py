@@ -2,21 +2,20 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 from pydantic import Field
 
-from gbar.analysis.dataset import Dataset, take_dataset
+from gbar.analysis.dataset import take_dataset
 from gbar.analysis.fits import build_sample, initial_fit, is_export
-from gbar.analysis.levels import some
 from gbar.analysis.mechanisms import as_design, read_mechanism
 from gbar.analysis.options import Options
 from gbar.analysis.plan import Plan
+from gbar.analysis.warnings import gaps, lone_levels, misused_export
 from gbar.errors import InvalidInput, shown
 from gbar.inference.estimands import Question
 from gbar.inference.report import Analysis, Estimate
 from gbar.protocol import parse
 from gbar.tabular import Table
-from gbar.tabular.cells import level_key, name_key
+from gbar.tabular.cells import level_key
 
 
 class Result(Estimate):
@@ -60,9 +59,10 @@ def run(table: Table, options: Options, plan: Plan, asked: Mapping[str, object])
     control, treatment = map(shown, data.arm_labels)
     kind = "binary" if sample.binary else "continuous"
     compared = f"The treatment is {treatment}, the control {control}, and the outcome is {kind}."
-    warnings = _data_warnings(data, options) + mechanism.warnings(data) + estimate.warnings
+    warnings = gaps(data) + misused_export(data, options)
+    warnings += mechanism.warnings(data) + estimate.warnings
     if not (exported or protocol):
-        warnings += _lone_levels(data)
+        warnings += lone_levels(data)
     fields = dict(estimate) | {"warnings": warnings}
     return Result(**fields, notes=[compared, mechanism.note, fit_note])
 
@@ -78,44 +78,3 @@ def _treatment(options: Options, plan: Plan) -> object:
     if level_key(options.treatment) == level_key(control):
         raise InvalidInput(f"treatment: got {shown(control)}, which is the protocol's control arm")
     return options.treatment
-
-
-def _data_warnings(data: Dataset, options: Options) -> list[str]:
-    left_out = {"no arm": data.rows_without_arm, "another arm": data.rows_in_other_arms}
-    warnings = [
-        f"1 row has {reason} and was left out: row {rows[0]}."
-        if len(rows) == 1
-        else f"{len(rows):,} rows have {reason} and were left out: rows {some(rows)}."
-        for reason, rows in left_out.items()
-        if rows
-    ]
-    warnings += [
-        f"Covariate {shown(name)} has no values."
-        for name, values in zip(data.names, data.covariates.T, strict=True)
-        if np.isnan(values).all()
-    ]
-    if data.table.has("design_version") and name_key(options.average_design or "") == "probability":
-        warnings.append(
-            "In an export of units, 'probability' is each unit's own and is not ḡ. Give it as "
-            "`own_probability`, or use the analysis export."
-        )
-    if data.table.has("outcome_status") and "pending" in data.table.text_cells("outcome_status"):
-        warnings.append(
-            "Some outcomes are still pending, and were taken as missing. The analysis export "
-            "leaves those units out, as the service's own estimate does."
-        )
-    return warnings
-
-
-def _lone_levels(data: Dataset) -> list[str]:
-    """With no protocol to check it against, a misspelt level would pass as a new one."""
-    warnings = []
-    for name, labels, codes in zip(data.names, data.levels, data.covariates.T, strict=True):
-        lone = [label for code, label in enumerate(labels) if np.sum(codes == code) == 1]
-        if lone:
-            row = data.table.row_numbers[int(np.argmax(codes == labels.index(lone[0])))]
-            warnings.append(
-                f"Covariate {shown(name)} has levels that occur only once: {some(lone, 3)} (the "
-                f"first in row {row}). Check their spelling."
-            )
-    return warnings

@@ -73,6 +73,9 @@ def simulate(
     ] = None,
     control: Annotated[Text, in_panel(_PILOT, "LEVEL", "Other arms are left out.")] = None,
     outcome: Annotated[str, in_panel(_PILOT, "COL", "Numbers, or yes and no.")] = "outcome",
+    event: Annotated[
+        Text, in_panel(_PILOT, "LEVEL", "The outcome's level that counts as 1.")
+    ] = None,
     covariates: Annotated[Texts, in_panel(_PILOT, "A,B", "The protocol's by default.")] = None,
     categorical: Annotated[
         Texts, in_panel(_PILOT, "A,B", "Covariates whose numbers are codes.")
@@ -109,7 +112,7 @@ def simulate(
     if html and (html.is_dir() or not html.parent.is_dir()):
         raise InvalidInput(f"--html: {html} is not a file in a folder that exists")
     reading: dict[str, Any] = {"arm": arm, "outcome": outcome, "control": control, "sheet": sheet}
-    reading |= {"encoding": encoding, "decimal": decimal}
+    reading |= {"event": event, "encoding": encoding, "decimal": decimal}
     reading["missing"] = split_commas(missing)
     columns = split_commas(covariates), split_commas(categorical)
     source = Pilot(pilot, treatment, *columns, reading) if pilot else None

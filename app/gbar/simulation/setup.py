@@ -5,7 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gbar.analysis.dataset import Dataset, read_dataset
+from gbar.analysis.warnings import gaps, lone_levels
 from gbar.errors import InvalidInput
 from gbar.protocol import Protocol, Value, parse
 from gbar.protocol.files import read_json, read_protocol
@@ -40,6 +43,13 @@ class Pilot:
             **self.reading,
         )
 
+    def describe(self, data: Dataset, checked: bool) -> str:
+        """`checked` says that a protocol has vouched for the levels."""
+        notes = [f"Resampled from the {len(data.arms):,} patients of {self.path.name}."]
+        if missing := int(np.isnan(data.outcomes).sum()):
+            notes.append(f"Outcomes are missing for {missing:,}; only --dropout simulates that.")
+        return " ".join(notes + gaps(data) + ([] if checked else lone_levels(data)))
+
 
 def set_up(
     scenario: str | None,
@@ -65,11 +75,9 @@ def set_up(
         if document.keys() & {"mean", "sd", "noise", "covariates"}:
             raise InvalidInput("--pilot: supplies the patients, so give no formulas for them")
         data = pilot.read(protocol)
+        document["description"] = pilot.describe(data, checked=protocol is not None)
         protocol = protocol or pilot_protocol(data)
         population = PilotPopulation.of(data, protocol)
-        note = f"Resampled from the {len(data.arms):,} patients of {pilot.path.name}"
-        left_out = f"; {data.n_without_arm} rows had no arm" if data.n_without_arm else ""
-        document["description"] = f"{note}{left_out}."
     if protocol:
         document["protocol"] = protocol.model_dump(exclude={"seed"})
         if refit_every is not None:
