@@ -132,6 +132,7 @@ CASES = {
     "rare_events": Case("rare_events", covers(), steered()),
     "skewed": Case("skewed", covers(), steered()),
     "no_gain": Case("no_gain", covers(ratio=1.03), steered(10, compare=True)),
+    "steep": Case("no_gain", covers(), steered(20, compare=True, sd="exp(x1 if arm else -x1)")),
     "licorice": Case("licorice_gargle.csv", covers(ratio=0.88), steered(compare=True), 5000, PAIN),
     "actg": Case(
         "actg175.csv", covers(ratio=1.02), steered(200, compare=True), 5000, "cd420", ACTG

@@ -4,7 +4,6 @@ import zipfile
 from contextlib import closing, contextmanager
 
 import numpy as np
-import pytest
 from fastapi.testclient import TestClient
 from sqlalchemy import update
 
@@ -22,11 +21,6 @@ SECOND_STAGE = {
     "covariates": [{"name": "responded", "type": "category", "levels": ["no", "yes"]}],
     "randomize_if": [{"covariate": "responded", "levels": ["no"]}],
 }
-
-
-def only_on(database):
-    """For rules that do not depend on the database, to halve their cost."""
-    return pytest.mark.parametrize("database_url", [database], indirect=True)
 
 
 def run(trial, count, start=0, shift=0, ratio=20):

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.conduct.support import only_on, run, trail
+from tests.conduct.support import run, trail
+from tests.support.databases import only_on
 from tests.support.trials import ok, refused
 
 pytestmark = only_on("sqlite")

@@ -4,7 +4,8 @@ import pytest
 
 from gbar.storage import tables
 from gbar.trials.verification import verify_trial
-from tests.conduct.support import exported_head, only_on
+from tests.conduct.support import exported_head
+from tests.support.databases import only_on
 
 pytestmark = only_on("postgres")
 

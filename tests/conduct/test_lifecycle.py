@@ -3,7 +3,8 @@
 import pytest
 
 from gbar.storage import chain, tables
-from tests.conduct.support import LOOKS, Intruder, lock, only_on, staged_trial, trail
+from tests.conduct.support import LOOKS, Intruder, lock, staged_trial, trail
+from tests.support.databases import only_on
 from tests.support.trials import ok, refused
 
 pytestmark = only_on("sqlite")

@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal, norm
 
 from gbar.trials import looks
 from gbar.trials.verification import verify_trial
-from tests.conduct.support import only_on
+from tests.support.databases import only_on
 from tests.support.trials import ok, refused
 
 pytestmark = only_on("postgres")

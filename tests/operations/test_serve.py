@@ -4,7 +4,6 @@ import os
 import re
 import socket
 import sqlite3
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -19,6 +18,7 @@ from tests.operations.harness.forked import ForkedServer
 from tests.support.postgres import free_port
 from tests.support.server import Server
 from tests.support.trials import ADMIN_KEY, Trial, bearer, ok
+from tests.support.waiting import eventually
 
 
 @pytest.fixture
@@ -39,14 +39,6 @@ def one_line(result):
     assert isinstance(result.exception, GbarError), result.exception
     assert "\n" not in str(result.exception) and not result.output
     return str(result.exception)
-
-
-def eventually(condition):
-    for _ in range(2400):
-        if condition():
-            return
-        time.sleep(0.05)
-    pytest.fail("what was awaited never happened")
 
 
 def is_closed(port):

@@ -5,7 +5,6 @@ import random
 import re
 import shlex
 import shutil
-import time
 from collections import Counter
 from contextlib import ExitStack
 from threading import Event
@@ -21,13 +20,7 @@ from tests.redcap.study import BASELINE, DAY_1, EXAMPLES, MAPPING, WEEK_1, Study
 from tests.support.docs import blocks
 from tests.support.server import Server
 from tests.support.trials import ADMIN_KEY, ok
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 180  # only so that a failure ends
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.25)
+from tests.support.waiting import eventually
 
 
 def test_the_manuals_commands_lead_from_a_dictionary_to_a_randomized_record(

@@ -9,11 +9,6 @@ from tests.web.visitor import Visitor
 ARMS = ["saline", "licorice"]
 
 
-def only_on(database):
-    """For a slow test of what both databases do alike."""
-    return pytest.mark.parametrize("database_url", [database], indirect=True, scope="session")
-
-
 @pytest.fixture
 def visitor(http):
     """Makes a visitor, signed in if it is given a key."""

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gbar import web
+from tests.support.databases import only_on
 from tests.support.trials import ok
-from tests.web.conftest import ARMS, only_on
+from tests.web.conftest import ARMS
 
 HOMES = {
     "admin": "/trials",

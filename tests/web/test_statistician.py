@@ -6,8 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from gbar.web.rendering import figure
+from tests.support.databases import only_on
 from tests.support.trials import ok
-from tests.web.conftest import ARMS, only_on
+from tests.web.conftest import ARMS
 
 KINDS = {
     "no covariates": {"covariates": [], "sites": []},

@@ -12,8 +12,8 @@ from gbar.trials.summaries import allocation, participants
 from gbar.trials.summaries.growth import current, growth
 from gbar.trials.summaries.memory import Memory
 from gbar.web.figures import planned_boundaries
+from tests.support.databases import only_on
 from tests.support.trials import ok
-from tests.web.conftest import only_on
 
 
 def cut_of(service, trial):
