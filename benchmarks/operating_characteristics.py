@@ -144,7 +144,7 @@ CASES = {
     "anytime": Case("looks", anytime, steered(sizes=list(range(50, 1001, 50))), 2000),
     "sites": Case("sites", sites, {"compare": False}),
     "targeting": Case("targeting", covers(0.94, 0.96), steered()),
-    "two_stage": Case("two_stage", covers(0.94, 0.96), steered(), 2000),
+    "two_stage": Case("two_stage", covers(0.94, 0.96), steered()),
     "two_stage_wrong_model": Case("two_stage", covers(), steered(None, WRONG), 2000),
     "two_stage_dropout": Case("two_stage", covers(), steered(**LOST), 2000),
 }
