@@ -1,6 +1,7 @@
 """Time and memory of verify, archive, backup and restore. `benchmarks.speed` runs this."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -8,17 +9,23 @@ import time
 from pathlib import Path
 
 
+def peak_megabytes(pid: int) -> float:
+    """0 once the process has ended. `getrusage` would count what it was forked from."""
+    found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(found[1]) / 1024 if found else 0
+
+
 def _command(url: str, *arguments: object) -> None:
     started, command = time.perf_counter(), [sys.executable, "-m", "gbar", *map(str, arguments)]
-    environment = os.environ | {"GBAR_DATABASE_URL": url}
+    environment, peak = os.environ | {"GBAR_DATABASE_URL": url}, 0.0
     process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
-    _, status, used = os.wait4(process.pid, 0)
-    if status:
+    while process.poll() is None:
+        peak = peak_megabytes(process.pid) or peak
+        time.sleep(0.1)
+    if process.returncode:
         sys.exit(f"gbar {arguments[0]} failed")
     elapsed = time.perf_counter() - started
-    print(
-        f"       gbar {arguments[0]}: {elapsed:.0f} s, {used.ru_maxrss / 1024:.0f} MB", flush=True
-    )
+    print(f"       gbar {arguments[0]}: {elapsed:.0f} s, {peak:.0f} MB", flush=True)
 
 
 def measure(url: str, trial_id: str) -> None:

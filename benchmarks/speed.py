@@ -7,7 +7,6 @@ Starts its own Postgres, with fsync on, and its own servers, all on loopback. Ne
 memory use. Exits with 1 if a target is missed.
 """
 
-import re
 import subprocess
 import sys
 import threading
@@ -16,7 +15,6 @@ import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import httpx
@@ -78,9 +76,8 @@ class Site:
         return elapsed
 
     def estimate(self) -> float:
-        return timed(lambda: self.http.get("/estimate", headers=bearer(self.keys["statistician"])))[
-            0
-        ]
+        headers = bearer(self.keys["statistician"])
+        return timed(lambda: self.http.get("/estimate", headers=headers))[0]
 
 
 class Floor(Server):
@@ -175,8 +172,7 @@ def analysis(url: str) -> None:
                 site.enroll()
                 fresh.append(site.estimate())
             repeat = np.median([site.estimate() for _ in range(5)])
-            status = Path(f"/proc/{server.process.pid}/status").read_text()
-            peak = int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024
+            peak = records.peak_megabytes(server.process.pid)
         found[size] = np.array([cold, first, np.median(fresh), peak])
         print(
             f"       At {size:,}: cold enrolment {cold:.0f} ms; first /estimate "

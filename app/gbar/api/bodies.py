@@ -15,6 +15,8 @@ MAX_BODY_BYTES = 256 * 1024
 MAX_DEPTH = 16
 MAX_PAUSE_SECONDS = 30.0
 
+Handler = Callable[[Request], Coroutine[Any, Any, Response]]
+
 
 class _Stalled(GbarError):
     status = 408
@@ -43,6 +45,8 @@ async def read_body(request: Request, limit: int = MAX_BODY_BYTES) -> bytes:
 def _parse(body: bytes) -> Any:
     with about("body"):
         document = parse_json(body)
+    if body.count(b"{") + body.count(b"[") < MAX_DEPTH:
+        return document
     level = [document]
     for _ in range(MAX_DEPTH):
         containers = (
@@ -74,7 +78,7 @@ class _ParsedRequest(Request):
 class JsonRoute(APIRoute):
     """Takes any body as JSON. That is safe from cross-site forms, which cannot send a key."""
 
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+    def get_route_handler(self) -> Handler:
         handle = super().get_route_handler()
         if self.body_field is None:
             return handle

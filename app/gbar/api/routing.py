@@ -1,14 +1,13 @@
 """What every route shares: its router's settings, the service, and the caller."""
 
-from collections.abc import AsyncIterator
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body, Depends, Query, Request
+from fastapi import APIRouter, Body, Depends, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.exceptions import RequestValidationError
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from gbar.api.bodies import JsonRoute
+from gbar.api.bodies import Handler, JsonRoute
 from gbar.api.problems import RESPONSES
 from gbar.errors import GbarError, Unauthenticated, Unavailable
 from gbar.protocol import parse
@@ -19,8 +18,26 @@ from gbar.trials.service import Service
 bearer = HTTPBearer(scheme_name="Key", auto_error=False)
 
 
+class _Route(JsonRoute):
+    """Looks up a recalled key before any refusal, so that one that has ended learns only that."""
+
+    def get_route_handler(self) -> Handler:
+        handle = super().get_route_handler()
+
+        async def handle_or_refuse(request: Request) -> Response:
+            try:
+                return await handle(request)
+            except (GbarError, RequestValidationError) as refusal:
+                key = getattr(request.state, "recalled_key", None)
+                if key and not isinstance(refusal, Unavailable):
+                    await run_in_threadpool(authenticate, request.app.state.service, key)
+                raise
+
+        return handle_or_refuse
+
+
 def new_router(tag: str) -> APIRouter:
-    return APIRouter(tags=[tag], route_class=JsonRoute, responses=RESPONSES)
+    return APIRouter(tags=[tag], route_class=_Route, responses=RESPONSES)
 
 
 def example(**named: dict[str, Any]) -> Any:
@@ -68,16 +85,14 @@ def _caller_who_may(permission: Permission) -> Any:
 
 async def _writing_enroller(
     request: Request, credentials: Credentials, trial: NamedTrial = None
-) -> AsyncIterator[Caller]:
+) -> Caller:
     """Saves a route that does nothing but write a query, and a switch of threads."""
     service, key = request.app.state.service, required_key(credentials)
-    found = recall(service, key) or await run_in_threadpool(authenticate, service, key)
-    try:
-        yield _permitted(request, found, Permission.ENROLL, trial)
-    except (GbarError, RequestValidationError) as refusal:
-        if found.recalled and not isinstance(refusal, Unavailable):
-            await run_in_threadpool(authenticate, service, key)  # an ended key learns only that
-        raise
+    if found := recall(service, key):
+        request.state.recalled_key = key
+    else:
+        found = await run_in_threadpool(authenticate, service, key)
+    return _permitted(request, found, Permission.ENROLL, trial)
 
 
 Admin = Annotated[Caller, _caller_who_may(Permission.ADMINISTER)]

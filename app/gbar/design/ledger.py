@@ -85,8 +85,8 @@ class Ledger:
     def _steered_step(self, covariates: Floats, burn_in: int, number: int) -> Step:
         """The same, by a shortcut for a live enrolment. `burn_in` counts versions."""
         version, (sizes, fits) = self.versions[number - 1], self._steered.rows[: number - burn_in].T
-        by_fit = np.concatenate(list(self._fitted(0, covariates, NO_ARMS, 1, fits[-1])))
-        fitted = by_fit[fits - 1, 0]
+        features, link = self.bases[0].expand(covariates).T, self.fits[0].models[0].link
+        fitted = fitted_values(self._coefficients[0].rows[: fits[-1]], link, features)[fits - 1, 0]
         early = self.versions[:burn_in]
         start = Sums(
             sum(v.size * (v.probability or 0.0) for v in early), float(sum(v.size for v in early))

@@ -4,9 +4,9 @@ A basis is plain data and evaluates with NumPy alone. Each row's features depend
 to the last bit, so a restart cannot change a fit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -135,7 +135,17 @@ class Basis:
         return _Stacked(self.terms)
 
     def expand(self, covariates: Floats, arms: Ints = NO_ARMS) -> Floats:
-        """Units × features. Columns that belong to later stages are ignored."""
+        """Units × features, to read only. Columns that belong to later stages are ignored."""
+        if len(covariates) == 1 and not self.earlier_stages:
+            return self._expand_one(covariates.astype(float).tobytes())
+        return self._expand(covariates, arms)
+
+    @cached_property
+    def _expand_one(self) -> Callable[[bytes], Floats]:
+        """A unit is expanded to be randomized, and again for the refit that follows."""
+        return lru_cache(1)(lambda packed: self._expand(np.frombuffer(packed)[None], NO_ARMS))
+
+    def _expand(self, covariates: Floats, arms: Ints) -> Floats:
         features = np.empty((len(covariates), len(self.layout.priors)))
         width, step = len(self._stacked.order), _CELLS_AT_ONCE // max(len(self.terms), 8)
         for start in range(0, len(covariates), step):

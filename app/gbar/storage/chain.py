@@ -31,6 +31,7 @@ HASHED_FIELDS = (
     "records",
 )
 
+_CANONICAL = json.JSONEncoder(sort_keys=True, separators=(",", ":"))
 _READ = select(trials).where(trials.c.id == bindparam("trial"))
 # FOR NO KEY UPDATE excludes other writers, but lets foreign keys to the trial be checked.
 _LOCK = _READ.with_for_update(key_share=True)
@@ -57,10 +58,6 @@ class Action(StrEnum):
     DATABASE_RESTORED = "database_restored"
 
 
-def _canonical(document: object) -> bytes:
-    return json.dumps(document, sort_keys=True, separators=(",", ":")).encode()
-
-
 def audit_salt(secret: bytes) -> bytes:
     return hmac.digest(secret, b"audit", "sha256")
 
@@ -71,7 +68,7 @@ def row_digest(salt: bytes, row: Mapping[str, Any]) -> str:
     Nulls are left out, so that a column added by a later migration changes no digest.
     """
     present = {name: value for name, value in row.items() if value is not None}
-    return hmac.digest(salt, _canonical(present), "sha256")[:16].hex()
+    return hmac.digest(salt, _CANONICAL.encode(present).encode(), "sha256")[:16].hex()
 
 
 def entry_hash(salt: bytes, previous: str, entry: Mapping[str, Any]) -> str:
