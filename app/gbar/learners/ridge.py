@@ -1,6 +1,6 @@
 """Ridge regression whose penalties follow the evidence, and penalised GLMs.
 
-Written by hand because a live enrolment refits in about a millisecond: scikit-learn and
+Written by hand because a live enrolment refits in a millisecond or two: scikit-learn and
 statsmodels take longer than that to check their inputs. The tests compare the fits with theirs.
 """
 
