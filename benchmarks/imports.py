@@ -10,8 +10,8 @@ from gbar.edc.batches.importing import MAX_NEW_ENROLMENTS, MAX_NEW_OUTCOMES
 from gbar.protocol import Protocol
 from gbar.server.app import create_app, prepare
 from gbar.settings import Settings
-from gbar.trials.authentication import authenticate
-from gbar.trials.lifecycle import create_trial
+from gbar.trials.access.authentication import authenticate
+from gbar.trials.conduct.lifecycle import create_trial
 from tests.support.postgres import Postgres
 
 NAMES = [f"x{index}" for index in range(15)]

@@ -11,7 +11,7 @@ from fastapi.responses import StreamingResponse
 from prometheus_client.parser import text_string_to_metric_families
 
 from gbar.server import logs
-from gbar.trials import enrolment
+from gbar.trials.conduct import enrolment
 from tests.support.trials import ADMIN_KEY, Trial, bearer, ok, refused
 
 PATIENT = "Smith-1954-03-02"

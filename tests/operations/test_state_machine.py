@@ -15,10 +15,10 @@ from gbar.protocol import Protocol
 from gbar.server.app import prepare
 from gbar.settings import Settings
 from gbar.storage.database import Database
-from gbar.trials import enrolment, lifecycle, reporting
-from gbar.trials.authentication import authenticate
+from gbar.trials.access.authentication import authenticate
+from gbar.trials.conduct import enrolment, lifecycle, reporting
+from gbar.trials.record.verification import verify_trial
 from gbar.trials.service import Service
-from gbar.trials.verification import verify_trial
 from tests.support.trials import ADMIN_KEY, COVARIATES
 
 replicas = st.integers(0, 1)

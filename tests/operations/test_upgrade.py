@@ -7,7 +7,7 @@ import pytest
 from gbar.storage import schema
 from gbar.storage.backup import restore
 from gbar.storage.database import Database
-from gbar.trials.verification import results, verify_trial
+from gbar.trials.record.verification import results, verify_trial
 from tests.operations.schemas.make import ENROLLED, FOLDER, VERSION_ENDS, assignments, treat
 from tests.support.trials import ADMIN_KEY, Trial, ok
 

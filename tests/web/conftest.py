@@ -2,7 +2,7 @@ from functools import partial
 
 import pytest
 
-from gbar.trials.authentication import authenticate
+from gbar.trials.access.authentication import authenticate
 from tests.web.building import fill
 from tests.web.visitor import Visitor
 

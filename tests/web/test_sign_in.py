@@ -5,7 +5,7 @@ from gbar import web
 from gbar.server.app import create_app
 from gbar.settings import Settings
 from gbar.storage.sign_ins import sign_ins
-from gbar.trials import sign_ins as use_cases
+from gbar.trials.access import sign_ins as use_cases
 from tests.support.trials import ok
 from tests.web.visitor import Visitor
 

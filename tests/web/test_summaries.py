@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from gbar.inference.estimands import Question
-from gbar.trials.authentication import authenticate
-from gbar.trials.cut import Cut
-from gbar.trials.estimation import take_cut
-from gbar.trials.looks import Look
-from gbar.trials.summaries import allocation, participants
-from gbar.trials.summaries.growth import current, growth
-from gbar.trials.summaries.memory import Memory
+from gbar.trials.access.authentication import authenticate
+from gbar.trials.results.cut import Cut
+from gbar.trials.results.estimation import take_cut
+from gbar.trials.results.looks import Look
+from gbar.trials.results.summaries import allocation, participants
+from gbar.trials.results.summaries.growth import current, growth
+from gbar.trials.results.summaries.memory import Memory
 from gbar.web.figures import planned_boundaries
 from tests.support.databases import only_on
 from tests.support.trials import ok

@@ -6,13 +6,15 @@ from fastapi import Path, Query
 
 from gbar.api.routing import Admin, AnyKey, Auditor, TheService, example, new_router
 from gbar.protocol import Protocol
-from gbar.trials import keys, lifecycle, overview, trail
-from gbar.trials.authentication import Key
-from gbar.trials.keys import Expiry, IssuedKey, KeyList, KeyRequest, Revocation
-from gbar.trials.lifecycle import Amendment, CreatedTrial, StatusChange
-from gbar.trials.overview import Overview, TrialList
+from gbar.trials.access import keys
+from gbar.trials.access.authentication import Key
+from gbar.trials.access.keys import Expiry, IssuedKey, KeyList, KeyRequest, Revocation
+from gbar.trials.conduct import lifecycle, overview
+from gbar.trials.conduct.lifecycle import Amendment, CreatedTrial, StatusChange
+from gbar.trials.conduct.overview import Overview, TrialList
+from gbar.trials.record import trail
+from gbar.trials.record.trail import ChainHead, TrailFilter, TrailPage
 from gbar.trials.state import Status
-from gbar.trials.trail import ChainHead, TrailFilter, TrailPage
 
 router = new_router("Trials and keys")
 

@@ -8,10 +8,10 @@ from fastapi.responses import StreamingResponse
 from gbar.api.routing import Statistician, TheService, example, new_router
 from gbar.inference.estimands import Question
 from gbar.inference.report import Estimate
-from gbar.trials import estimation, exports, looks, trace
-from gbar.trials.access import Scoped
-from gbar.trials.looks import Look, LookList, LookRequest
-from gbar.trials.trace import Trace, TraceRequest
+from gbar.trials.access.roles import Scoped
+from gbar.trials.results import estimation, exports, looks, trace
+from gbar.trials.results.looks import Look, LookList, LookRequest
+from gbar.trials.results.trace import Trace, TraceRequest
 
 router = new_router("Analysis")
 

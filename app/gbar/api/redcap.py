@@ -14,7 +14,7 @@ from gbar.edc.redcap.check import CheckReport
 from gbar.edc.redcap.health import ConnectionHealth
 from gbar.edc.redcap.setup import Candidate, Disconnection, Setup
 from gbar.protocol import Label
-from gbar.trials.access import Caller, Scoped
+from gbar.trials.access.roles import Caller, Scoped
 from gbar.trials.service import Service
 
 MAX_NOTICE_BYTES = 16 * 1024

@@ -11,8 +11,8 @@ from gbar.api.bodies import Handler, JsonRoute
 from gbar.api.problems import RESPONSES
 from gbar.errors import GbarError, Unauthenticated, Unavailable
 from gbar.protocol import parse
-from gbar.trials.access import Caller, Permission, Scoped
-from gbar.trials.authentication import authenticate, recall
+from gbar.trials.access.authentication import authenticate, recall
+from gbar.trials.access.roles import Caller, Permission, Scoped
 from gbar.trials.service import Service
 
 bearer = HTTPBearer(scheme_name="Key", auto_error=False)

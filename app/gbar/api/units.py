@@ -13,11 +13,17 @@ from gbar.api.routing import (
     example,
     new_router,
 )
-from gbar.trials import enrolment, reporting, unblinding, units
-from gbar.trials.enrolment import Advance, Assignment, Enrolment
-from gbar.trials.reporting import Correction, Flagging, OutcomeReport, Receipt, RecordedOutcome
-from gbar.trials.unblinding import Dispensing, Emergency, Revealed
-from gbar.trials.units import Unit, UnitFilter, UnitPage, UnitQuery
+from gbar.trials.conduct import enrolment, reporting, unblinding, units
+from gbar.trials.conduct.enrolment import Advance, Assignment, Enrolment
+from gbar.trials.conduct.reporting import (
+    Correction,
+    Flagging,
+    OutcomeReport,
+    Receipt,
+    RecordedOutcome,
+)
+from gbar.trials.conduct.unblinding import Dispensing, Emergency, Revealed
+from gbar.trials.conduct.units import Unit, UnitFilter, UnitPage, UnitQuery
 
 router = new_router("Units")
 

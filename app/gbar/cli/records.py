@@ -17,8 +17,8 @@ from gbar.files import read_file
 
 if TYPE_CHECKING:
     from gbar.storage.database import Database
-    from gbar.trials.trail import ChainHead
-    from gbar.trials.verification import Verification
+    from gbar.trials.record.trail import ChainHead
+    from gbar.trials.record.verification import Verification
 
 app = typer.Typer()
 
@@ -39,8 +39,8 @@ def verify(
 ) -> None:
     """Check a trial's audit chain and replay every assignment. Exits with 1 on a mismatch."""
     from gbar.storage.chain import Head
-    from gbar.trials.archive import verify_archive
-    from gbar.trials.verification import verify_trial
+    from gbar.trials.record.archive import verify_archive
+    from gbar.trials.record.verification import verify_trial
 
     exported = None if head is None else _read_head(head)
     earlier = Head(exported.entry, exported.hash) if exported else None
@@ -69,7 +69,7 @@ def archive(
     trial: Annotated[str, typer.Argument(help="A trial in GBAR_DATABASE_URL.")], file: NewFile
 ) -> None:
     """Write a whole trial, unblinded, as a zip of open formats. The audit trail records this."""
-    from gbar.trials.archive import write_archive
+    from gbar.trials.record.archive import write_archive
     from gbar.trials.service import Service
 
     with _database() as database:
@@ -92,7 +92,7 @@ def backup(file: NewFile) -> None:
 def restore(file: Annotated[Path, typer.Argument(help="A file from `gbar backup`.")]) -> None:
     """Load a backup into a new, empty GBAR_DATABASE_URL, and verify every trial in it."""
     from gbar.storage import backup
-    from gbar.trials.verification import verify_trial
+    from gbar.trials.record.verification import verify_trial
 
     with _database(exists=False) as database:
         manifest = backup.restore(database, file, _actor("restore"))
@@ -134,7 +134,7 @@ def _actor(command: str) -> str:
 def _read_head(given: str) -> "ChainHead":
     """Any text that holds one head, so the saved output of `gbar verify` will do too."""
     from gbar.protocol import parse
-    from gbar.trials.trail import ChainHead
+    from gbar.trials.record.trail import ChainHead
 
     text = given
     if os.path.isfile(given):

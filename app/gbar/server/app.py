@@ -19,7 +19,7 @@ from gbar.server.observing import Observed
 from gbar.settings import Settings, load_settings
 from gbar.storage import schema
 from gbar.storage.database import Database
-from gbar.trials.keys import ensure_admin_key
+from gbar.trials.access.keys import ensure_admin_key
 from gbar.trials.service import Service
 
 _DESCRIPTION = """

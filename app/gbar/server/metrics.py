@@ -17,8 +17,8 @@ from gbar.errors import Unavailable
 from gbar.storage.chain import SERVICE_CHAIN
 from gbar.storage.database import Database
 from gbar.storage.tables import design_versions, trials
-from gbar.trials.access import Permission
-from gbar.trials.authentication import authenticate
+from gbar.trials.access.authentication import authenticate
+from gbar.trials.access.roles import Permission
 
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"  # set for workers, which add up their counts there
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)

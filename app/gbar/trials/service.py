@@ -18,7 +18,7 @@ from gbar.storage import history
 from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, Head, Row, read_head
 from gbar.storage.database import LOCK_TIMEOUT_SECONDS, Database
 from gbar.storage.times import stamp
-from gbar.trials.access import Caller, Permission
+from gbar.trials.access.roles import Caller, Permission
 from gbar.trials.state import TrialState
 
 MAX_CACHED_TRIALS = 200

@@ -16,7 +16,7 @@ from gbar.protocol import Protocol
 from gbar.storage import tables
 from gbar.storage.chain import Head, Row
 from gbar.storage.times import DAY, seconds
-from gbar.trials.access import Caller
+from gbar.trials.access.roles import Caller
 
 Status = Literal["open", "paused", "closed", "locked"]
 Flag = Literal["withdrawn", "randomized_in_error"]

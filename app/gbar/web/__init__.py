@@ -2,8 +2,8 @@
 
 from fastapi import FastAPI
 
+from gbar.trials.access.sign_ins import issue_link
 from gbar.trials.service import Service
-from gbar.trials.sign_ins import issue_link
 from gbar.web.pages import admin, analysis, enrolment, entrance, looks, oversight, reveal, units
 from gbar.web.visit import PREFIX
 

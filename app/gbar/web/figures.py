@@ -10,10 +10,10 @@ from gbar.charts import Band, Bars, Line, Mark, Points, Rule, bar_chart, chart
 from gbar.inference import monitoring
 from gbar.inference.estimands import RATIOS
 from gbar.protocol import Protocol
-from gbar.trials.looks import Look
-from gbar.trials.summaries.allocation import Curves, Issued, Profile
-from gbar.trials.summaries.growth import Growth
-from gbar.trials.summaries.recruitment import Recruitment
+from gbar.trials.results.looks import Look
+from gbar.trials.results.summaries.allocation import Curves, Issued, Profile
+from gbar.trials.results.summaries.growth import Growth
+from gbar.trials.results.summaries.recruitment import Recruitment
 from gbar.web.questions import estimand_name
 from gbar.web.rendering import confidence, exact
 

@@ -1,6 +1,6 @@
 """The pages that each role is offered. The first is its home."""
 
-from gbar.trials.access import Caller, Role
+from gbar.trials.access.roles import Caller, Role
 
 _OVERSIGHT = {"/recruitment": "Recruitment", "/units": "Units", "/audit": "Audit trail"}
 _EDC = {"/connection": "EDC"}

@@ -13,8 +13,8 @@ from fastapi.concurrency import run_in_threadpool
 from gbar.api.bodies import read_body
 from gbar.errors import Conflict, Forbidden, GbarError, InvalidInput, NotFound, Unauthenticated
 from gbar.protocol import parse
-from gbar.trials.access import Permission, Scoped
-from gbar.trials.sign_ins import signed_in_caller
+from gbar.trials.access.roles import Permission, Scoped
+from gbar.trials.access.sign_ins import signed_in_caller
 from gbar.web.visit import PREFIX, SIGN_IN_COOKIE, VISITOR_COOKIE, Trial, Visit, form_token
 
 Handler = TypeVar("Handler", bound=Callable[[Visit], Response])

@@ -10,7 +10,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 
 from gbar.errors import GbarError, InvalidInput, Unauthenticated
 from gbar.protocol import Protocol
-from gbar.trials.access import Caller
+from gbar.trials.access.roles import Caller
 from gbar.trials.service import Service
 from gbar.trials.state import Status
 from gbar.web.navigation import tabs

@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 import httpx
 
 from gbar.storage.database import Database
-from gbar.trials.verification import verify_trial
+from gbar.trials.record.verification import verify_trial
 from tests.support.trials import bearer
 
 _PATIENCE_SECONDS = 120  # only so that a hang ends as a failure

@@ -9,9 +9,9 @@ from gbar.edc.batches.rows import Batch, Row, read_enrolments, read_outcomes
 from gbar.edc.batches.source import FileOptions
 from gbar.errors import Conflict, InvalidInput, TooLarge
 from gbar.protocol import Protocol
-from gbar.trials.access import Caller, Permission
-from gbar.trials.enrolment import Assignment, enroll
-from gbar.trials.reporting import record_outcome
+from gbar.trials.access.roles import Caller, Permission
+from gbar.trials.conduct.enrolment import Assignment, enroll
+from gbar.trials.conduct.reporting import record_outcome
 from gbar.trials.service import Change, Service
 
 MAX_NEW_ENROLMENTS = 1000

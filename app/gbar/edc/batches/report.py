@@ -6,7 +6,7 @@ from pydantic import Field
 
 from gbar.errors import InvalidInput
 from gbar.protocol import Value
-from gbar.trials.enrolment import Assignment
+from gbar.trials.conduct.enrolment import Assignment
 
 
 class ImportReport(Value):

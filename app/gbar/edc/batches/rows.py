@@ -12,9 +12,9 @@ from gbar.errors import Conflict, Forbidden, InvalidInput, NotFound, shown
 from gbar.protocol import Label, Protocol, Value, parse
 from gbar.protocol.values import folded, listed
 from gbar.tabular import Problem
-from gbar.trials.access import Caller
-from gbar.trials.enrolment import Enrolment
-from gbar.trials.reporting import OutcomeReport
+from gbar.trials.access.roles import Caller
+from gbar.trials.conduct.enrolment import Enrolment
+from gbar.trials.conduct.reporting import OutcomeReport
 
 _WHOLE = re.compile(r"-?[0-9]+\.0+")
 

@@ -12,7 +12,7 @@ from gbar.protocol import Label
 from gbar.protocol.values import choose, folded
 from gbar.tabular import Table, read_table
 from gbar.tabular.table import no_such_columns
-from gbar.trials.access import Scoped
+from gbar.trials.access.roles import Scoped
 
 MAX_UPLOAD_BYTES = 16_000_000
 MAX_FILE_ROWS = 10_000

@@ -14,9 +14,9 @@ from gbar.edc.redcap.record import Record
 from gbar.errors import InvalidInput
 from gbar.protocol import Covariates, parse
 from gbar.protocol.values import folded
-from gbar.trials import enrolment, reporting
-from gbar.trials.enrolment import Assignment, Enrolment
-from gbar.trials.reporting import Correction, OutcomeReport
+from gbar.trials.conduct import enrolment, reporting
+from gbar.trials.conduct.enrolment import Assignment, Enrolment
+from gbar.trials.conduct.reporting import Correction, OutcomeReport
 from gbar.trials.service import Change
 
 T = TypeVar("T")

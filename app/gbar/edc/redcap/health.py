@@ -12,7 +12,7 @@ from gbar.protocol import Value
 from gbar.protocol.values import listed
 from gbar.storage.chain import read_head
 from gbar.storage.redcap import connections, records
-from gbar.trials.access import Caller
+from gbar.trials.access.roles import Caller
 from gbar.trials.service import Service
 
 HEALTH_ROLES = ("admin", "monitor", "enroller", "statistician")

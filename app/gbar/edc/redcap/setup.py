@@ -19,8 +19,8 @@ from gbar.errors import Conflict, InvalidInput
 from gbar.protocol import Reason
 from gbar.storage.chain import Action
 from gbar.storage.redcap import connections, records
-from gbar.trials.access import Caller, Permission, Scoped
-from gbar.trials.authentication import secret_hash
+from gbar.trials.access.authentication import secret_hash
+from gbar.trials.access.roles import Caller, Permission, Scoped
 from gbar.trials.service import Service
 
 DEFAULT_RECONCILE_MINUTES = 15

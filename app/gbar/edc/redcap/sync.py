@@ -21,7 +21,7 @@ from gbar.edc.redcap.project import describe_project
 from gbar.edc.redcap.record import BATCH_SIZE, Record, list_records, read_records
 from gbar.storage.redcap import connections, records
 from gbar.storage.times import stamp
-from gbar.trials.access import Caller, Permission
+from gbar.trials.access.roles import Caller, Permission
 from gbar.trials.service import Change
 
 FIRST_RETRY_SECONDS = 2

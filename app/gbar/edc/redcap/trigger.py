@@ -9,7 +9,7 @@ from gbar.edc.redcap.wakeup import wakeup
 from gbar.errors import Conflict, Forbidden, shown
 from gbar.protocol import Label, Value, parse
 from gbar.storage.redcap import connections, records
-from gbar.trials.authentication import secret_hash
+from gbar.trials.access.authentication import secret_hash
 from gbar.trials.service import Service
 
 

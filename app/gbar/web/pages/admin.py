@@ -8,10 +8,11 @@ from gbar.errors import Conflict, GbarError, InvalidInput, about, shown
 from gbar.protocol import Protocol, parse
 from gbar.protocol.files import parse_json
 from gbar.protocol.values import choose
-from gbar.trials import keys, lifecycle
-from gbar.trials.access import Permission, Role
-from gbar.trials.authentication import Key
-from gbar.trials.overview import list_trials
+from gbar.trials.access import keys
+from gbar.trials.access.authentication import Key
+from gbar.trials.access.roles import Permission, Role
+from gbar.trials.conduct import lifecycle
+from gbar.trials.conduct.overview import list_trials
 from gbar.trials.state import Status
 from gbar.web.routing import MENDABLE, Pages
 from gbar.web.visit import Visit

@@ -9,12 +9,12 @@ from gbar.errors import InvalidInput, NotEstimable
 from gbar.inference.estimands import Question
 from gbar.protocol import parse
 from gbar.protocol.values import choose
-from gbar.trials import estimation, exports
-from gbar.trials.access import Permission
-from gbar.trials.cut import Cut
-from gbar.trials.looks import stored_looks
-from gbar.trials.summaries import allocation, participants
-from gbar.trials.summaries.growth import current, growth
+from gbar.trials.access.roles import Permission
+from gbar.trials.results import estimation, exports
+from gbar.trials.results.cut import Cut
+from gbar.trials.results.looks import stored_looks
+from gbar.trials.results.summaries import allocation, participants
+from gbar.trials.results.summaries.growth import current, growth
 from gbar.web import figures, questions
 from gbar.web.routing import Pages
 from gbar.web.visit import Visit

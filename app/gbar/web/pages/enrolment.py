@@ -7,9 +7,9 @@ from fastapi import Response
 
 from gbar.errors import GbarError, InvalidInput
 from gbar.protocol import parse
-from gbar.trials.access import Permission
-from gbar.trials.enrolment import Advance, Enrolment, advance, enroll
-from gbar.trials.units import UnitQuery, get_unit
+from gbar.trials.access.roles import Permission
+from gbar.trials.conduct.enrolment import Advance, Enrolment, advance, enroll
+from gbar.trials.conduct.units import UnitQuery, get_unit
 from gbar.web.forms import covariate_errors, covariates_in, field_message, step_in
 from gbar.web.routing import MENDABLE, Pages
 from gbar.web.visit import Visit

@@ -6,8 +6,8 @@ from fastapi import Response
 from fastapi.responses import RedirectResponse
 
 from gbar.errors import NotFound, Unauthenticated
-from gbar.trials import sign_ins
-from gbar.trials.access import Permission
+from gbar.trials.access import sign_ins
+from gbar.trials.access.roles import Permission
 from gbar.web.navigation import tabs
 from gbar.web.rendering import ICON, STYLESHEET
 from gbar.web.routing import Pages, identify, require_own_form, sign_in_page

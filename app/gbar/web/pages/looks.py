@@ -9,9 +9,9 @@ from pydantic import Field
 
 from gbar.errors import Conflict
 from gbar.protocol import Value, parse
-from gbar.trials.access import Permission
-from gbar.trials.looks import LookRequest, list_looks, stored_looks, take_look
-from gbar.trials.summaries.committee import briefing
+from gbar.trials.access.roles import Permission
+from gbar.trials.results.looks import LookRequest, list_looks, stored_looks, take_look
+from gbar.trials.results.summaries.committee import briefing
 from gbar.web import figures
 from gbar.web.methods import SPENDING, methods
 from gbar.web.questions import estimand_name

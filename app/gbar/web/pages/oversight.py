@@ -5,10 +5,10 @@ from fastapi import Response
 from gbar.edc.redcap.health import connection_health, request_reconciliation
 from gbar.protocol import Label, Value, parse
 from gbar.storage.chain import Action
-from gbar.trials.access import Permission
-from gbar.trials.overview import overview
-from gbar.trials.summaries.recruitment import RECENT_DAYS, recruitment
-from gbar.trials.trail import TrailFilter, chain_head, read_trail
+from gbar.trials.access.roles import Permission
+from gbar.trials.conduct.overview import overview
+from gbar.trials.record.trail import TrailFilter, chain_head, read_trail
+from gbar.trials.results.summaries.recruitment import RECENT_DAYS, recruitment
 from gbar.web import figures
 from gbar.web.rendering import words
 from gbar.web.routing import Pages

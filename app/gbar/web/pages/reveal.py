@@ -7,9 +7,9 @@ from fastapi import Response
 
 from gbar.protocol import parse
 from gbar.protocol.values import choose
-from gbar.trials.access import Permission
+from gbar.trials.access.roles import Permission
+from gbar.trials.conduct.unblinding import Dispensing, Emergency, Revealed, dispense, unblind
 from gbar.trials.service import Change
-from gbar.trials.unblinding import Dispensing, Emergency, Revealed, dispense, unblind
 from gbar.web.routing import MENDABLE, Pages
 from gbar.web.visit import Visit
 

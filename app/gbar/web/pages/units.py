@@ -7,12 +7,12 @@ from fastapi import Response
 from gbar.errors import GbarError
 from gbar.protocol import parse
 from gbar.protocol.values import choose
-from gbar.trials import reporting
-from gbar.trials.access import Permission
-from gbar.trials.overview import overview
+from gbar.trials.access.roles import Permission
+from gbar.trials.conduct import reporting
+from gbar.trials.conduct.overview import overview
+from gbar.trials.conduct.units import UnitFilter, UnitQuery, get_unit, list_units
 from gbar.trials.service import Change
 from gbar.trials.state import Flag
-from gbar.trials.units import UnitFilter, UnitQuery, get_unit, list_units
 from gbar.web.forms import covariates_in, step_in
 from gbar.web.routing import MENDABLE, Pages
 from gbar.web.visit import Visit

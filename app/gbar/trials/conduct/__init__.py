@@ -1,0 +1,1 @@
+"""Running a trial: enrolling, reporting, amending, and looking units up."""

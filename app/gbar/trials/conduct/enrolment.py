@@ -1,0 +1,180 @@
+"""Randomizing a unit, at enrolment or at a later stage."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+from sqlalchemy import Connection, select
+
+from gbar.arrays import NO_ARMS, NOT_REACHED
+from gbar.design.draw import blinded_code, draw
+from gbar.design.ledger import Ledger
+from gbar.errors import Conflict, Forbidden, InvalidInput, shown
+from gbar.protocol import Covariates, Label, Protocol, Value
+from gbar.protocol.rules import meets
+from gbar.protocol.values import folded, is_blank
+from gbar.storage.chain import Action, Row
+from gbar.storage.tables import assignments, design_versions
+from gbar.trials.access.roles import Caller, Permission, Scoped
+from gbar.trials.service import Change
+from gbar.trials.state import version_row
+
+BlankIsNone = BeforeValidator(lambda value: None if is_blank(value) else value)
+
+
+class Enrolment(Scoped):
+    unit_id: Label = Field(description="Text: `007` and `7` are different units")
+    covariates: dict[str, Any] = {}
+    site: Annotated[Label | None, BlankIsNone] = None
+
+
+class Advance(Scoped):
+    unit_id: Label
+    stage: int = Field(description="2 for the first of the later stages")
+    covariates: dict[str, Any] = {}
+
+
+class Assignment(Value):
+    """Fields that the trial's disclosure hides from the caller are left out."""
+
+    unit_id: str
+    sequence: int
+    stage: int | None = Field(None, description="Given for later stages")
+    randomized: bool | None = Field(None, description="Given for later stages")
+    arm: str | None = None
+    code: str | None = Field(None, description="Stands for the arm in a blinded trial")
+    probability: float | None = Field(None, description="Of the second arm")
+    design_version: int | None = None
+    enrolled_at: str = Field(description="When this assignment was made")
+
+
+def describe(caller: Caller, protocol: Protocol, row: Row) -> Assignment:
+    """An assignment, as far as the caller may see it."""
+    visible: Row = {"enrolled_at": row["at"]}
+    if row["stage"] > 1:
+        visible |= {"stage": row["stage"], "randomized": row["arm"] is not None}
+    if caller.sees_arms(protocol) and row["arm"] is not None:
+        visible["arm"] = protocol.stages[row["stage"] - 1].arms[row["arm"]]
+    if caller.sees_probabilities(protocol):
+        visible |= {"probability": row["probability"], "design_version": row["design_version"]}
+    return Assignment(unit_id=row["unit_id"], sequence=row["sequence"], code=row["code"], **visible)
+
+
+def stored_assignments(connection: Connection, trial_id: str, sequences: list[int]) -> list[Row]:
+    query = (
+        select(assignments)
+        .where(assignments.c.trial_id == trial_id, assignments.c.sequence.in_(sequences))
+        .order_by(assignments.c.sequence, assignments.c.stage)
+    )
+    return [dict(row) for row in connection.execute(query).mappings()]
+
+
+def enroll(change: Change, request: Enrolment) -> tuple[Assignment, bool]:
+    """The unit's assignment, and whether this request made it."""
+    caller, state = change.caller, change.state
+    caller.require(Permission.ENROLL)
+    if request.site is not None and not caller.covers(request.site):
+        raise Forbidden(f"site: got {shown(request.site)}; this key belongs to {caller.site!r}")
+    site = state.protocol.check_site(caller.site or request.site)
+    covariates = state.protocol.stages[0].check(request.covariates)
+
+    if (row := state.rows.get(request.unit_id)) is not None:
+        if folded(state.sites[row] or "") != folded(site or ""):
+            raise Conflict(f"site: unit {shown(request.unit_id)} is enrolled at another site")
+        return _repeat(change, row, 0, covariates), False
+    if state.status != "open":
+        raise Conflict(f"The trial is {state.status}, so it takes no new units.")
+
+    ledger, rows = state.engine.ledger, {}
+    if issue := state.engine.due():
+        ledger = ledger.with_issue(issue)
+        rows[design_versions] = version_row(issue)
+    unit = {"unit_id": request.unit_id, "sequence": len(state) + 1, "site": site}
+    history = np.array([state.protocol.stages[0].encode(covariates)], dtype=float)
+    chance = _randomize(change, ledger, unit, 0, history, NO_ARMS)
+    rows[assignments] = unit | chance | {"stage": 1, "covariates": covariates, "at": change.at}
+    detail = {"site": site} if site else {}
+    if issue and issue.version.fit_failure:
+        detail["fit_failure"] = issue.version.fit_failure
+    stored = change.append(
+        Action.UNIT_ENROLLED, rows, unit_id=request.unit_id, detail=detail or None
+    )
+    return describe(caller, state.protocol, stored[assignments]), True
+
+
+def advance(change: Change, request: Advance) -> tuple[Assignment, bool]:
+    """The unit's assignment at a later stage, and whether this request made it."""
+    caller, state = change.caller, change.state
+    caller.require(Permission.ENROLL)
+    protocol, cohort, stage = state.protocol, state.engine.cohort, request.stage - 1
+    if not 0 < stage < len(protocol.stages):
+        allowed = ", ".join(map(str, range(2, len(protocol.stages) + 1)))
+        raise InvalidInput(
+            f"stage: got {shown(request.stage)}; allowed: {allowed or 'none in a one-stage trial'}"
+        )
+    row = state.find(caller, request.unit_id)
+    covariates = protocol.stages[stage].check(request.covariates)
+    if cohort.arms[row, stage] != NOT_REACHED:
+        return _repeat(change, row, stage, covariates), False
+
+    obstacles = {
+        f"the trial is {state.status}": state.status in ("paused", "locked"),
+        f"it has not been through stage {stage}": cohort.arms[row, stage - 1] == NOT_REACHED,
+        "it has withdrawn": row in state.flags["withdrawn"],
+        "its final outcome is recorded": not np.isnan(cohort.outcomes[row]),
+    }
+    for obstacle, applies in obstacles.items():
+        if applies:
+            raise Conflict(f"Unit {shown(request.unit_id)} cannot advance: {obstacle}.")
+
+    history, corrected = cohort.as_randomized[[row]], cohort.covariates[[row]]
+    for values in (history, corrected):
+        values[0, cohort.columns(stage)] = protocol.stages[stage].encode(covariates)
+    ledger = state.engine.ledger
+    unit: Row = {"unit_id": request.unit_id, "sequence": row + 1, "site": state.sites[row]}
+    chance: Row = {"design_version": ledger.version_of(row + 1).number}
+    if meets(protocol, protocol.stages[stage].randomize_if, corrected)[0]:
+        chance = _randomize(change, ledger, unit, stage, history, cohort.arms[[row]])
+    new = unit | chance | {"stage": stage + 1, "covariates": covariates, "at": change.at}
+    stored = change.append(
+        Action.UNIT_ADVANCED,
+        {assignments: new},
+        unit_id=request.unit_id,
+        detail={"stage": stage + 1},
+    )
+    return describe(caller, protocol, stored[assignments]), True
+
+
+def _randomize(
+    change: Change, ledger: Ledger, unit: Row, stage: int, history: np.ndarray, arms: np.ndarray
+) -> Row:
+    """A unit keeps the design version of its enrolment for all its stages."""
+    version = ledger.version_of(unit["sequence"])
+    step = ledger.step(stage, history, arms, version.number)
+    by_site = version.site_probabilities
+    probability = float(by_site.get(unit["site"], step.probability))
+    position = (change.chain.secret, unit["sequence"], stage + 1)
+    uniform = draw(*position)
+    return {
+        "design_version": version.number,
+        "arm": int(uniform < probability),
+        "probability": probability,
+        "average": None if by_site else step.average_before,
+        "target": step.target,
+        "draw": uniform,
+        "code": blinded_code(*position) if change.state.protocol.disclosure == "blinded" else None,
+    }
+
+
+def _repeat(change: Change, row: int, stage: int, covariates: Covariates) -> Assignment:
+    """The first answer again, if the covariates are those as randomized or as corrected."""
+    protocol, cohort = change.state.protocol, change.state.engine.cohort
+    stored = stored_assignments(change.connection, protocol.id, [row + 1])[stage]
+    corrected = protocol.stages[stage].decode(cohort.covariates[row, cohort.columns(stage)])
+    if covariates not in (stored["covariates"], corrected):
+        names = [n for n in corrected | covariates if covariates.get(n) != corrected.get(n)]
+        raise Conflict(
+            f"covariates.{names[0]}: unit {shown(stored['unit_id'])} was randomized with another "
+            "value. Its assignment stands; POST /correct changes a covariate."
+        )
+    return describe(change.caller, protocol, stored)

@@ -1,0 +1,102 @@
+"""A trial's status, protocol and counts, pooled over the arms."""
+
+from collections import Counter
+from itertools import compress
+from typing import Any
+
+from pydantic import Field
+from sqlalchemy import select
+
+from gbar.protocol import Value
+from gbar.storage.tables import protocols, statuses
+from gbar.trials.access.roles import Caller, Permission, Role
+from gbar.trials.conduct.units import at_site
+from gbar.trials.service import Service
+from gbar.trials.state import Status
+
+
+class Counts(Value):
+    enrolled: int = 0
+    observed: int = 0
+    missing: int = 0
+    pending: int = Field(0, description="Awaited, and not yet overdue")
+    overdue: int = 0
+
+
+class SiteCounts(Counts):
+    site: str | None
+
+
+class Overview(Value):
+    id: str
+    status: Status
+    role: Role = Field(description="The caller's")
+    counts: Counts = Field(description="For a key tied to a site, that site's alone")
+    withdrawn: int
+    randomized_in_error: int
+    sites: list[SiteCounts]
+    protocol: dict[str, Any] = Field(
+        description="Never has the seed. Lacks the design for a role that may not see probabilities"
+    )
+
+
+class TrialSummary(Value):
+    id: str
+    title: str | None
+    status: Status
+    disclosure: str
+    test: bool
+
+
+class TrialList(Value):
+    trials: list[TrialSummary]
+
+
+def overview(service: Service, caller: Caller) -> Overview:
+    with service.read(caller, Permission.VIEW) as state:
+        protocol, status, own = state.protocol, state.status, at_site(state, caller.site)
+        outcomes = state.outcome_statuses(service.now())[own]
+        sites = list(state.sites)
+        withdrawn = int(state.flagged("withdrawn")[own].sum())
+        in_error = int(state.flagged("randomized_in_error")[own].sum())
+
+    by_site: dict[str | None, Counter[str]] = {
+        site: Counter() for site in protocol.known_sites if caller.covers(site)
+    }
+    pairs = zip(compress(sites, own), outcomes.tolist(), strict=True)
+    for (site, outcome), count in Counter(pairs).items():
+        by_site.setdefault(site, Counter()).update({outcome: count, "enrolled": count})
+    sees_design = caller.may(Permission.ADMINISTER) or caller.sees_probabilities(protocol)
+    hidden = {"seed"} if sees_design else {"seed", "design"}
+    return Overview(
+        id=protocol.id,
+        status=status,
+        role=caller.role,
+        counts=Counts(**sum(by_site.values(), Counter())),
+        withdrawn=withdrawn,
+        randomized_in_error=in_error,
+        sites=[SiteCounts(site=site, **counts) for site, counts in by_site.items()],
+        protocol=protocol.model_dump(mode="json", exclude=hidden),
+    )
+
+
+def list_trials(service: Service, caller: Caller) -> TrialList:
+    caller.require(Permission.ADMINISTER)
+    with service.database.reading() as connection:
+        # In entry order, so that each trial's latest row is the one kept.
+        documents, status = (
+            {
+                row[0]: row[1]
+                for row in connection.execute(select(t.c.trial_id, c).order_by(t.c.entry))
+            }
+            for t, c in ((protocols, protocols.c.document), (statuses, statuses.c.status))
+        )
+    return TrialList(
+        trials=[
+            TrialSummary(
+                status=status.get(trial_id, "open"),
+                **{name: document[name] for name in ("id", "title", "disclosure", "test")},
+            )
+            for trial_id, document in sorted(documents.items())
+        ]
+    )

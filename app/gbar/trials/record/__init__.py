@@ -1,0 +1,1 @@
+"""The evidence: the audit trail, its verification, and archives."""

@@ -1,0 +1,1 @@
+"""What the data say: estimates, looks, exports and summaries."""

@@ -1,0 +1,92 @@
+"""The estimate now, and at a few fixed sizes on the way.
+
+Each point is an analysis of its own: of the analysed units among the first so many enrolled, with
+ḡ and every model taken over those units alone. It is computed again only if their data change.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gbar.arrays import Floats, Ints
+from gbar.errors import NotEstimable
+from gbar.inference.estimands import Question
+from gbar.inference.report import Estimate
+from gbar.trials.results.cut import Cut
+from gbar.trials.results.estimation import stored_average_design
+from gbar.trials.results.summaries.memory import Memory
+from gbar.trials.service import Service
+
+MOST_POINTS = 8
+# Sparser where an analysis is slow, so that all the points together cost about two more.
+_SIZES = (
+    *(step * 10**power for power in (0, 1, 2) for step in (10, 15, 20, 30, 50, 70)),
+    *(step * 10**power for power in range(4, 8) for step in (1, 2, 5)),
+)
+
+_earlier: Memory[Estimate | None] = Memory(2000)
+_latest: Memory[tuple[Estimate, Floats]] = Memory(16)  # ḡ takes 1.6 MB at 100,000 units
+
+
+@dataclass(frozen=True)
+class Growth:
+    earlier: list[Estimate]
+    latest: Estimate
+
+    def column(self, field: str) -> list[float]:
+        return [getattr(point, field) for point in (*self.earlier, self.latest)]
+
+
+def current(service: Service, cut: Cut, question: Question) -> tuple[Estimate, Floats]:
+    """The cut's estimate and its ḡ. The caller must audit what it shows of them."""
+    cut.estimand(question)  # a wrong question is refused even while there is too little data
+    cut.require_outcomes()
+
+    def analyse() -> tuple[Estimate, Floats]:
+        design = stored_average_design(service, cut)
+        return cut.estimate(question, design), design
+
+    key = (_fingerprint(cut, question, cut.analyzed), cut.ledger.failed_fits)
+    result, design = _latest.get(key, analyse)
+    # Units outside the analysis change these counts and nothing else.
+    enrolled, excluded = len(cut.unit_ids), int(np.sum(~cut.included))
+    pending = enrolled - excluded - result.n_analyzed
+    counts = {"n_enrolled": enrolled, "n_excluded": excluded, "n_pending": pending}
+    return result.model_copy(update=counts), design
+
+
+def growth(
+    cut: Cut, question: Question, latest: Estimate, frozen: Sequence[Estimate] = ()
+) -> Growth:
+    """`frozen` holds the looks' answers to the same question, which cost nothing to add."""
+    prefixes = {}  # a much smaller size would have an interval that dwarfs the rest
+    for size in _SIZES:
+        rows = cut.analyzed[: np.searchsorted(cut.analyzed, size)]
+        if 0.08 * latest.n_analyzed < len(rows) <= 0.9 * latest.n_analyzed:
+            prefixes[len(rows)] = rows
+    points = (
+        _earlier.get(_fingerprint(cut, question, rows), partial(_estimate, cut, question, rows))
+        for rows in list(prefixes.values())[-MOST_POINTS:]
+    )
+    by_size = {point.n_analyzed: point for point in (*points, *frozen) if point is not None}
+    return Growth([by_size[size] for size in sorted(by_size) if size < latest.n_analyzed], latest)
+
+
+def _estimate(cut: Cut, question: Question, rows: Ints) -> Estimate | None:
+    early = replace(cut, analyzed=rows)
+    try:
+        return early.estimate(question, early.average_design())
+    except NotEstimable:
+        return None
+
+
+def _fingerprint(cut: Cut, question: Question, rows: Ints) -> bytes:
+    digest = hashlib.sha256((cut.protocol.model_dump_json() + question.model_dump_json()).encode())
+    # The probabilities issued up to the last of these units stand for the design's versions.
+    digest.update(rows.tobytes() + cut.probabilities[: rows[-1] + 1, 0].tobytes())
+    for column in (cut.as_randomized, cut.covariates, cut.arms, cut.outcomes):
+        digest.update(column[rows].tobytes())
+    return digest.digest()
