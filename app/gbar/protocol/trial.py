@@ -115,6 +115,9 @@ class Protocol(Value):
         None, ge=1, le=MAX_UNITS, description="Tunes monitoring; does not cap enrolment"
     )
     disclosure: Literal["open", "concealed", "blinded"] = "open"
+    refuse_similar_ids: bool = Field(
+        False, description='Refuse a likely twin of an enrolled id, unless it is sent as "distinct"'
+    )
     test: bool = Field(False, description="Marks a rehearsal")
     seed: int | None = Field(None, description="Makes a rehearsal's draws repeatable")
 
