@@ -9,15 +9,15 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
-# An arm is 0 (control) or 1 (treatment). At a later stage it may be one of these instead.
+# An arm is its position in the protocol, and 0 is the control. A later stage may have these.
 NOT_RANDOMIZED = -1
 NOT_REACHED = -2
 NO_ARMS: Ints = np.empty((0, 0), dtype=int)  # what comes before the first stage
 
 
-def given(both: Floats, arm: Ints) -> Floats:
-    """From a value for each arm, that of the arm each unit got."""
-    return both.take(2 * np.arange(len(arm)) + (arm == 1))
+def given(by_arm: Floats, arm: Ints) -> Floats:
+    """From units × arms, the value of the arm that each unit got; the first's if it got none."""
+    return by_arm.take(by_arm.shape[1] * np.arange(len(arm)) + np.maximum(arm, 0))
 
 
 class Growing:

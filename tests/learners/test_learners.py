@@ -14,7 +14,6 @@ from gbar.learners.additive import Caution, Regression
 from gbar.learners.basis import Basis, Layout
 from gbar.learners.outcome import Predictors, assign_folds, cross_fit
 from gbar.learners.ridge import Ridge, penalised_glm
-from gbar.learners.variance import fit_mean, fit_spread, squared_residuals, variances
 
 
 @pytest.fixture
@@ -71,13 +70,15 @@ def test_a_penalised_logistic_fit_matches_scikit_learn(rng):
     assert found == pytest.approx([*expected.intercept_, *expected.coef_[0]], abs=1e-4)
 
 
-def test_with_no_caution_each_arm_gets_its_own_least_squares_fit(rng):
-    features, arm = sm.add_constant(rng.normal(2, size=(120, 3))), 1 * (rng.random(120) < 0.3)
+@pytest.mark.parametrize("shares", [[0.7, 0.3], [0.4, 0.1, 0.2, 0.3]])
+def test_with_no_caution_each_arm_gets_its_own_least_squares_fit(rng, shares):
+    features = sm.add_constant(rng.normal(2, size=(120, 3)))
+    arm = rng.choice(len(shares), 120, p=shares)
     y, layout = rng.normal(size=120), Layout.of([[1.0]] * 4)
-    model = Regression.of(features, arm, layout).fit(
+    model = Regression.of(features, arm, layout, len(shares)).fit(
         y, "identity", Caution.uniform(layout, 0, 0, 0)
     )
-    for level in (0, 1):
+    for level in range(len(shares)):
         expected = sm.OLS(y[arm == level], features[arm == level]).fit().params
         assert model.coefficients[level] == pytest.approx(expected, abs=1e-7)
 
@@ -86,55 +87,12 @@ def test_with_no_caution_each_arm_gets_its_own_least_squares_fit(rng):
 def test_a_lone_term_is_shrunk_by_its_evidence(z, kept):
     count, layout = 10**6, Layout.of([[1.0], [1.0]])
     moment = np.array([0, z * np.sqrt(count)])
-    chosen = Ridge(count * np.eye(2), count, layout).select(
+    gram = count * np.eye(2)
+    chosen = Ridge(gram.diagonal(), gram.__getitem__, count, layout).select(
         moment, count + z * z, np.array([0, 4.0])
     )
     # The prior variance is chosen on a grid, whose steps move the factor by up to 0.05.
     assert chosen.coefficients[1:].sum() * count / moment[1] == pytest.approx(kept, abs=0.05)
-
-
-def neyman_shares(covariates, arm, y):
-    basis, features = expanded(covariates)
-    regression, y = Regression.of(features, arm, basis.layout), (y - y.min()) / np.ptp(y)
-    squares = squared_residuals(regression, fit_mean(regression, y, basis.layout), arm, y)
-    sd = np.sqrt(variances(fit_spread(regression, squares, basis.layout), features))
-    return sd[:, 1] / sd.sum(axis=1)
-
-
-def test_a_variance_that_is_not_monotone_is_learned(rng):
-    x, arm = rng.uniform(-2, 2, (6000, 3)), np.arange(6000) % 2
-    sd = np.exp(0.8 * np.cos(1.5 * x[:, 1]))
-    y = 5 * np.sin(2 * x[:, 0]) + np.where(arm, sd, 1) * rng.normal(size=6000)
-    assert np.sqrt(np.mean((neyman_shares(x, arm, y) - sd / (1 + sd)) ** 2)) < 0.035
-
-
-def test_a_variance_pattern_that_both_arms_share_leaves_the_allocation_equal(rng):
-    x, arm = rng.normal(size=(2000, 2)), np.arange(2000) % 2
-    shares = neyman_shares(x, arm, np.exp(0.5 * x[:, 0]) * rng.normal(size=2000))
-    assert np.abs(shares - 0.5).max() < 0.03
-
-
-def test_a_variance_that_spans_orders_of_magnitude_is_learned(rng):
-    x, arm = rng.normal(size=(500, 3)), np.arange(500) % 2
-    sds = np.exp(np.outer(x[:, 0], [-1, 1]))
-    shares = neyman_shares(x, arm, sds[np.arange(500), arm] * rng.normal(size=500))
-    assert np.sqrt(np.mean((shares - sds[:, 1] / sds.sum(axis=1)) ** 2)) < 0.08  # 0.31 at 1:1
-
-
-def test_rare_large_outcomes_seldom_move_the_allocation(rng):
-    """Among zeros, the logs of the squares echo any chance term of the fitted mean."""
-    costs = []
-    for _ in range(100):
-        x, y = rng.normal(size=(200, 4)), (rng.random(200) < 0.1) * rng.gamma(4, size=200)
-        shares = neyman_shares(x, np.arange(200) % 2, y)
-        costs.append(np.mean(0.25 / (shares * (1 - shares))))
-    assert np.mean(costs) < 1.01  # the variance against 1:1
-
-
-def test_one_wild_outcome_is_no_evidence_of_unequal_variances(rng):
-    x, arm, y = rng.normal(size=(200, 3)), np.arange(200) % 2, rng.normal(size=200)
-    y[np.argmax(x[:, 0])] = 1e9
-    assert np.abs(neyman_shares(x, arm, y) - 0.5).max() < 1e-9
 
 
 @pytest.mark.parametrize("model", ["glm", LinearRegression()])

@@ -13,6 +13,7 @@ from gbar.design.ledger import Ledger
 from gbar.design.versions import Fit, Issue, Version, cadence
 from gbar.learners.additive import ArmModel
 from gbar.learners.basis import Basis
+from gbar.learners.ridge import Link
 from gbar.protocol import Protocol
 
 LEAST_OUTCOMES_TO_FIT = 5  # in each arm of each stage
@@ -114,7 +115,8 @@ class Engine:
             return [fit_benefit(baseline[rows], layouts[0], arm, probability, benefit)]
         features = [baseline, *(b.expand(cohort.covariates, cohort.arms) for b in bases[1:])]
         y = np.where(cohort.included, cohort.outcomes, np.nan)
-        return fit_variances(features, layouts, cohort.arms, y, outcome.binary)
+        link: Link = "logit" if outcome.binary else "identity"
+        return fit_variances(features, layouts, cohort.arms, y, link, len(self.protocol.arms))
 
     def _baseline_features(self, basis: Basis) -> Floats:
         """Every unit's features. Once the basis is fixed, only new and corrected ones are made."""

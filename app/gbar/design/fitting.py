@@ -7,13 +7,19 @@ import numpy as np
 from gbar.arrays import NOT_RANDOMIZED, Floats, Ints, given
 from gbar.learners.additive import ArmModel, Caution, Regression, split_by_arm
 from gbar.learners.basis import Layout
+from gbar.learners.ridge import Link
 from gbar.learners.variance import fit_mean, fit_risk, fit_spread, squared_residuals, variances
 
 _LEAST_WEIGHTED_PROBABILITY = 0.05  # one unlikely assignment must not decide who benefits
 
 
 def fit_variances(
-    features: Sequence[Floats], layouts: Sequence[Layout], arms: Ints, y: Floats, binary: bool
+    features: Sequence[Floats],
+    layouts: Sequence[Layout],
+    arms: Ints,
+    y: Floats,
+    link: Link,
+    arm_count: int,
 ) -> list[ArmModel]:
     """For each stage, a model of the quantity whose square root each arm's share should follow.
 
@@ -25,7 +31,7 @@ def fit_variances(
     Units whose `y` is NaN are left out.
     """
     known = ~np.isnan(y)
-    low, high = (0.0, 1.0) if binary else (float(y[known].min()), float(y[known].max()))
+    low, high = (0.0, 1.0) if link == "logit" else (float(y[known].min()), float(y[known].max()))
     span = high - low or 1.0
     means = ((y - low) / span)[:, None]  # units × the regimes of the stages still to come
     cost = np.zeros(len(y))
@@ -34,14 +40,14 @@ def fit_variances(
         x, layout, is_last = features[stage], layouts[stage], not models
         arm = np.maximum(arms[:, stage], 0)
         # A unit whose outcome came before this stage keeps its mean, and costs nothing more.
-        earlier_means, earlier_cost = np.concatenate([means, means], axis=1), np.zeros(len(y))
+        earlier_means, earlier_cost = np.tile(means, arm_count), np.zeros(len(y))
         for randomized in (True, False):
             members = arms[:, stage] >= 0 if randomized else arms[:, stage] == NOT_RANDOMIZED
             members &= known
             if not members.any():
                 continue
-            regression = Regression(split_by_arm(x, arm, members.nonzero()[0]), layout)
-            if binary and is_last:
+            regression = Regression(split_by_arm(x, arm, members.nonzero()[0]), layout, arm_count)
+            if link == "logit" and is_last:
                 spread = fit_risk(regression, means[:, 0], layout)
                 fits = [spread]
             else:
@@ -57,7 +63,7 @@ def fit_variances(
                 earlier_means[members] = predicted.reshape(len(own), -1)
                 # A unit that is not randomized again informs both regimes at no extra cost.
                 deviations = np.sqrt(variances(spread, own)).sum(axis=1)
-                earlier_cost[members] = deviations**2 / (1 if randomized else 2)
+                earlier_cost[members] = deviations**2 / (1 if randomized else arm_count)
         means, cost = earlier_means, earlier_cost
     return models[::-1]
 

@@ -1,4 +1,4 @@
-"""Additive models of both arms at once: a part they share, and a difference between them."""
+"""Additive models of all arms at once: a part they share, and each arm's difference from it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class Caution:
     """The z² that a term must pass to enter, for each feature. See `Ridge.select`."""
 
     shared: Floats
-    difference: Floats  # its first entry is the arms' overall difference
+    difference: Floats  # its first entry is an arm's overall difference
 
     @classmethod
     def uniform(cls, layout: Layout, arm: float, shared: float, interaction: float) -> "Caution":
@@ -54,7 +54,7 @@ class Part(NamedTuple):
 
 def split_by_arm(features: Floats, arm: Ints, rows: Ints) -> list[Part]:
     parts, arms = [], arm[rows]
-    for level in (0, 1):
+    for level in range(int(arms.max(initial=0)) + 1):
         own = rows.compress(arms == level)
         for start in range(0, len(own), ROWS_AT_ONCE):
             chunk = own[start : start + ROWS_AT_ONCE]
@@ -64,35 +64,43 @@ def split_by_arm(features: Floats, arm: Ints, rows: Ints) -> list[Part]:
 
 
 class Regression:
-    """Features and arms, prepared once for any number of responses."""
+    """Features and arms, prepared once for any number of responses.
+
+    Its columns are the features, and then the features again for each difference. With two arms
+    there is one difference. With more, each arm has its own, from the mean of all.
+    """
 
     @classmethod
-    def of(cls, features: Floats, arm: Ints, layout: Layout) -> Self:
-        return cls(split_by_arm(features, arm, np.arange(len(arm))), layout)
+    def of(cls, features: Floats, arm: Ints, layout: Layout, arms: int = 2) -> Self:
+        return cls(split_by_arm(features, arm, np.arange(len(arm))), layout, arms)
 
-    def __init__(self, parts: Sequence[Part], layout: Layout) -> None:
+    def __init__(self, parts: Sequence[Part], layout: Layout, arms: int = 2) -> None:
         self._parts = parts
         self.rows = np.concatenate([part.rows for part in parts])
         self._count = len(self.rows)
         ends = accumulate((len(part.rows) for part in parts), initial=0)
         self._slices = [slice(*pair) for pair in pairwise(ends)]  # each part's place in `rows`
-        grams = np.zeros((2, *parts[0].gram.shape))
+        self._grams = grams = np.zeros((arms, *parts[0].gram.shape))
         for part in parts:
             grams[part.arm] += part.gram
-        self._contrasts = np.array([0.0, 1.0]) - grams[1, 0, 0] / self._count
-        self._center = (grams[0, 0] + grams[1, 0]) / self._count
+        self.counts = grams[:, 0, 0].copy()  # of each arm
+        differences = (np.eye(arms) - self.counts / self._count)[:, arms == 2 :]
+        self._coding = np.hstack([np.ones((arms, 1)), differences])  # arms × sets of columns
+        self._center = grams[:, 0].sum(axis=0) / self._count
         self._center[0] = 0.0
         # Centring the Gram matrices saves a pass over the features.
         grams -= grams[:, :, :1] * self._center
         grams -= grams[:, :1, :] * self._center[:, None]
-        width, (control, treated) = len(self._center), self._contrasts
-        self._gram = np.empty((2 * width, 2 * width))
-        self._gram[:width, :width] = grams[0] + grams[1]
-        self._gram[:width, width:] = self._gram[width:, :width] = (
-            control * grams[0] + treated * grams[1]
-        )
-        self._gram[width:, width:] = control**2 * grams[0] + treated**2 * grams[1]
-        self._ridge = Ridge(self._gram, self._count, layout.doubled)
+        self._diagonal = (self._coding.T**2 @ grams.diagonal(axis1=1, axis2=2)).ravel()
+        sets = layout.repeated(self._coding.shape[1])
+        self._ridge = Ridge(self._diagonal, self._gram_rows, self._count, sets)
+
+    def _gram_rows(self, columns: Ints) -> Floats:
+        """Rows of Z'Z. With many arms, the whole of it would be large and nearly all unused."""
+        sets, features = np.divmod(columns, len(self._center))
+        weights = self._coding.T[sets, None, :] * self._coding.T
+        rows = weights @ self._grams[:, features].transpose(1, 0, 2)
+        return rows.reshape(len(columns), len(self._diagonal))
 
     def fit(
         self,
@@ -111,14 +119,14 @@ class Regression:
         judged = (y if working is None else working).take(self.rows)
         mean = judged.sum() / self._count
         chosen = self._select(judged - mean, caution, robust)
-        joint = np.zeros(len(self._gram))
+        joint = np.zeros(len(self._diagonal))
         if link == "identity":
             joint[chosen.columns] = chosen.coefficients
             joint[0] += mean
         else:
             penalties = chosen.penalties
             if robust:
-                information = self._gram.diagonal()[chosen.columns]
+                information = self._diagonal[chosen.columns]
                 penalties = (
                     penalties**2 / (penalties + _FIRMNESS * information) + JITTER * information
                 )
@@ -128,8 +136,7 @@ class Regression:
             joint[chosen.columns] = penalised_glm(
                 self._design(chosen.columns), y.take(self.rows), penalties, link, start
             )
-        shared, difference = joint.reshape(2, -1)
-        coefficients = shared + self._contrasts[:, None] * difference
+        coefficients = self._coding @ joint.reshape(-1, len(self._center))
         coefficients[:, 0] -= coefficients @ self._center
         return ArmModel(coefficients, link)
 
@@ -143,9 +150,12 @@ class Regression:
     def _select(self, deviations: Floats, caution: Caution, robust: bool) -> Selection:
         squares = deviations * deviations
         total = float(squares.sum())
-        cautions = np.concatenate([caution.shared, caution.difference])
+        cautions = np.array([caution.shared, *[caution.difference] * (self._coding.shape[1] - 1)])
+        if len(cautions) > 2:  # unpenalised, one difference would be the sum of the others
+            cautions[1, caution.difference == 0] = np.inf
+        cautions = cautions.ravel()
         # For each arm and feature x: Σ deviation·x, Σ square·x and Σ square·x².
-        sums, square_sums, raw = np.zeros((3, 2, len(self._center)))
+        sums, square_sums, raw = np.zeros((3, len(self.counts), len(self._center)))
         for part, own in zip(self._parts, self._slices, strict=True):
             sums[part.arm] += deviations[own] @ part.features
             if robust:
@@ -153,22 +163,17 @@ class Regression:
                 raw[part.arm] += squares[own] @ (part.features * part.features)
         if robust and total > 0:
             centred = raw - self._center * (2 * square_sums - square_sums[:, :1] * self._center)
-            modelled = np.maximum(self._gram.diagonal() * (total / self._count), 1e-9 * total)
-            cautions *= np.maximum(1, _joined(centred, self._contrasts**2) / modelled)
-        moment = _joined(sums - sums[:, :1] * self._center, self._contrasts)
+            modelled = np.maximum(self._diagonal * (total / self._count), 1e-9 * total)
+            cautions *= np.maximum(1, (self._coding.T**2 @ centred).ravel() / modelled)
+        moment = (self._coding.T @ (sums - sums[:, :1] * self._center)).ravel()
         return self._ridge.select(moment, total, cautions)
 
     def _design(self, columns: Ints) -> Floats:
-        is_difference, feature = np.divmod(columns, len(self._center))
+        sets, feature = np.divmod(columns, len(self._center))
         design, center = np.empty((self._count, len(columns))), self._center[feature]
-        scales = np.where(is_difference, self._contrasts[:, None], 1.0)
+        scales = self._coding[:, sets]
         for part, own in zip(self._parts, self._slices, strict=True):
             block = part.features.take(feature, axis=1, out=design[own], mode="clip")
             block -= center
             block *= scales[part.arm]
         return design
-
-
-def _joined(by_arm: Floats, contrasts: Floats) -> Floats:
-    """From sums within each arm, those for the shared columns and then for the differences."""
-    return np.concatenate([by_arm[0] + by_arm[1], contrasts @ by_arm])

@@ -6,7 +6,7 @@ to the last bit, so a restart cannot change a fit.
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -40,8 +40,9 @@ class Layout:
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     @cached_property
-    def doubled(self) -> "Layout":
-        return Layout(np.tile(self.sizes, 2), np.tile(self.priors, 2))
+    def repeated(self) -> Callable[[int], "Layout"]:
+        """This layout so many times over."""
+        return cache(lambda times: Layout(np.tile(self.sizes, times), np.tile(self.priors, times)))
 
 
 class _Stacked:

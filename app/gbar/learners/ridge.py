@@ -4,6 +4,7 @@ Written by hand because a live enrolment refits in a millisecond or two: scikit-
 statsmodels take longer than that to check their inputs. The tests compare the fits with theirs.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -38,13 +39,15 @@ def solve(matrix: Floats, vector: Floats) -> Floats:
 
 
 class Ridge:
-    """Empirical-Bayes ridge on a design Z, from Z'Z and its number of rows."""
+    """Empirical-Bayes ridge on a design Z, from its length and from Z'Z, a few rows at a time."""
 
-    def __init__(self, gram: Floats, count: int, layout: Layout) -> None:
-        self._gram, self._count = gram, count
+    def __init__(
+        self, diagonal: Floats, gram_rows: Callable[[Ints], Floats], count: int, layout: Layout
+    ) -> None:
+        self._gram_rows, self._count = gram_rows, count
         self._starts, self._block = layout.starts, layout.block_of
-        self._usable = gram.diagonal() > 1e-9 * count
-        self._information = np.where(self._usable, gram.diagonal(), 1.0)
+        self._usable = diagonal > 1e-9 * count
+        self._information = np.where(self._usable, diagonal, 1.0)
         weight = layout.priors * self._information * self._usable
         self._weight = weight / (np.maximum.reduceat(weight, self._starts)[self._block] + 1e-300)
         # A wide block's statistic varies less about its mean, so it needs less of a margin.
@@ -84,7 +87,7 @@ class Ridge:
     def _fit(self, moment: Floats, total: float, strength: Floats) -> tuple[Selection, Floats]:
         """The fit at these ratios, and each column's z² given the others, times its information."""
         columns = (strength > 1e-6).nonzero()[0]
-        rows, ratio = self._gram.take(columns, axis=0), 1 / strength[columns] + JITTER
+        rows, ratio = self._gram_rows(columns), 1 / strength[columns] + JITTER
         matrix, information = rows.take(columns, axis=1), self._information[columns]
         penalties, wanted = information * ratio, moment[columns]
         matrix.ravel()[:: len(columns) + 1] += penalties

@@ -35,7 +35,7 @@ def fit_mean(regression: Regression, y: Floats, layout: Layout) -> ArmModel:
 
 def squared_residuals(regression: Regression, mean: ArmModel, arm: Ints, y: Floats) -> Floats:
     """NaN outside the regression's rows."""
-    counts = np.bincount(arm[regression.rows], minlength=2)
+    counts = regression.counts
     return regression.residuals(mean, y) ** 2 * (counts / np.maximum(counts - 1, 1)).take(arm)
 
 
