@@ -4,7 +4,7 @@ COPY pyproject.toml constraints.txt README.md ./
 COPY app app
 COPY migrations migrations
 RUN python -m venv /opt/gbar \
-    && /opt/gbar/bin/pip install --no-cache-dir --constraint constraints.txt .
+    && /opt/gbar/bin/pip install --no-cache-dir --constraint constraints.txt ".[stats-files]"
 
 FROM python:3.11-slim
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin gbar \

@@ -10,8 +10,8 @@ from gbar.errors import InvalidInput, shown
 from gbar.protocol import Covariate
 from gbar.protocol.values import LARGEST_NUMBER
 from gbar.protocol.variables import MAX_LEVELS
+from gbar.spelling import level_key
 from gbar.tabular import Table
-from gbar.tabular.cells import level_key
 
 Encoded = tuple[Floats, tuple[str, ...]]
 """Numbers or levels' positions, with NaN where missing, and the levels if there are any."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from gbar.arrays import Ints
 from gbar.errors import InvalidInput, shown
-from gbar.tabular.cells import ANSWERS, level_key
+from gbar.spelling import ANSWERS, level_key
 
 ABSENT = -1
 

@@ -14,8 +14,8 @@ from gbar.errors import InvalidInput, shown
 from gbar.inference.estimands import Question
 from gbar.inference.report import Analysis, Estimate
 from gbar.protocol import parse
+from gbar.spelling import level_key
 from gbar.tabular import Table
-from gbar.tabular.cells import level_key
 
 
 class Result(Estimate):

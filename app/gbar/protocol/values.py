@@ -9,10 +9,11 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, StringConstraints, ValidationError
 
 from gbar.errors import InvalidInput, shown
+from gbar.spelling import ambiguous_mark, both_readings, level_key, read_number, visible
+from gbar.spelling import folded as folded
 
 # Far past any measurement, and small enough that a variance cannot overflow.
 LARGEST_NUMBER = 1e100
-_DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -43,20 +44,17 @@ Reason = Annotated[str, StringConstraints(min_length=1, max_length=1000), Before
 
 def is_blank(value: object) -> bool:
     """EDC systems send an empty field as ""."""
-    return value is None or (isinstance(value, str) and not value.strip())
-
-
-def folded(label: str) -> str:
-    """The form in which labels are compared: case and stray spaces do not count."""
-    return " ".join(unicodedata.normalize("NFC", label).casefold().split())
+    return value is None or (isinstance(value, str) and not visible(value))
 
 
 def require_distinct(labels: Iterable[str], what: str) -> None:
     seen = set()
     for label in labels:
-        if folded(label) in seen:
+        # Not `folded`: a stored protocol must open even if an invisible character parts two labels.
+        key = " ".join(unicodedata.normalize("NFC", label).casefold().split())
+        if key in seen:
             raise ValueError(f"{what} must differ by more than case; {shown(label)} comes twice")
-        seen.add(folded(label))
+        seen.add(key)
 
 
 def choose(field: str, value: object, allowed: Sequence[str]) -> str:
@@ -64,10 +62,11 @@ def choose(field: str, value: object, allowed: Sequence[str]) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, str | int | float):
-        wanted = folded(str(value))
-        for label in allowed:
-            if folded(label) == wanted:
-                return label
+        for key in (str, folded, level_key):  # the closest spelling wins
+            wanted = key(str(value))
+            for label in allowed:
+                if key(label) == wanted:
+                    return label
     raise InvalidInput(f"{field}: got {shown(value)}; allowed: {listed(allowed)}")
 
 
@@ -76,10 +75,15 @@ def listed(labels: Iterable[str]) -> str:
 
 
 def number(field: str, value: object, low: float | None, high: float | None) -> float:
-    """A finite number within its range, from a JSON number or from text such as "54"."""
+    """A finite number within its range, from a JSON number or from text such as "54" or "2,5"."""
     result = math.nan
-    if isinstance(value, str) and _DECIMAL.fullmatch(value.strip()):
-        result = float(value)
+    if isinstance(value, str) and (typed := read_number(value)) is not None:
+        if ambiguous_mark(value) == ",":
+            raise InvalidInput(
+                f"{field}: got {shown(value)}, which is ambiguous: it could be "
+                f"{both_readings(visible(value), ',')}; allowed: either, written like that"
+            )
+        result = typed
     elif isinstance(value, int | float) and not isinstance(value, bool):
         result = float(value) if abs(value) <= LARGEST_NUMBER else math.inf
     if not abs(result) <= LARGEST_NUMBER:

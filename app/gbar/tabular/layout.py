@@ -7,9 +7,9 @@ from statistics import median_high
 from typing import NamedTuple
 
 from gbar.errors import InvalidInput, shown
+from gbar.spelling import is_numeral
 from gbar.tabular.cells import clean, name_key
 from gbar.tabular.limits import MAX_COLUMNS
-from gbar.tabular.numerals import is_numeral
 from gbar.tabular.table import no_such_columns
 
 SEARCHED_ROWS = 50

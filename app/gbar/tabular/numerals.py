@@ -1,52 +1,34 @@
-"""Numbers as people write them: 1234.5, 1234,5, 1,234.5, 1.234,5 and 1 234,5.
-
-Nearly every spelling has one reading. The exception is a single mark before exactly three digits
-(1,234 or 1.234), which takes its reading from the cells around it or has none.
-"""
+"""A column of numbers, in which 1,234 or 1.234 takes its reading from the cells around it."""
 
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gbar.errors import shown
-from gbar.tabular.cells import MISSING_NUMBER, StoredNumber
+from gbar.spelling import (
+    OTHER_MARK,
+    ambiguous_mark,
+    both_readings,
+    implied_marks,
+    is_missing,
+    read_number,
+)
+from gbar.tabular.cells import StoredNumber
 
-OTHER_MARK = {".": ",", ",": "."}
-_AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _SIMPLE = re.compile(r"-?[0-9]{1,20}(?:\.(?![0-9]{3}$)[0-9]+)?")  # the usual case, tried first
 _NOT_PLAIN = re.compile(r"[^0-9.,eE+-]")
-_GRAMMAR = {
-    point: re.compile(
-        rf"(?P<sign>[+-]?)(?=[{point}]?[0-9])"
-        rf"(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}(?P<group>[{other} '’])[0-9]{{3}}"
-        rf"(?:(?P=group)[0-9]{{3}})*)"
-        rf"(?:[{point}](?P<fraction>[0-9]*))?(?P<exponent>[eE][+-]?[0-9]+)?"
-    )
-    for point, other in OTHER_MARK.items()
-}
 
 # Given the mark in an ambiguous number, says which mark is the decimal one, if that is known.
 Convention = Callable[[str], str | None]
 
 
-def is_numeral(cell: str) -> bool:
-    return _match(_ascii(cell)) is not None
-
-
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that the unambiguous numbers among `cells` use or imply."""
-    marks = set()
-    for cell in cells:
-        if isinstance(cell, StoredNumber) or _AMBIGUOUS.fullmatch(text := _ascii(cell)):
-            continue
-        for point, other in OTHER_MARK.items():
-            if (point in text or other in text) and _GRAMMAR[point].fullmatch(text):
-                marks.add(point)
-    return marks
+    typed = {cell for cell in cells if not isinstance(cell, StoredNumber)}
+    return set().union(*map(implied_marks, typed))
 
 
 def read_plain_numbers(
@@ -99,33 +81,17 @@ def _column_convention(cells: Sequence[str], mark: str, fallback: Convention) ->
 def _read(cell: str, convention: Convention) -> float | str:
     if _SIMPLE.fullmatch(cell):
         return float(cell)
-    if cell.casefold() in MISSING_NUMBER:
+    if is_missing(cell, among_numbers=True):
         return math.nan
-    text = _ascii(cell)
-    if not isinstance(cell, StoredNumber) and (doubt := _AMBIGUOUS.fullmatch(text)):
-        mark = doubt.group(1)
-        small, large = text.replace(mark, "."), text.replace(mark, "")
-        if point := convention(mark):
-            return float(small if point == mark else large)
-        return (
-            f"{shown(cell)} could be the decimal {small} or the whole number {large}. Say whether "
-            "the decimal mark is ',' or '.', or save the file without thousands separators."
-        )
-    if not (parts := _match(text)):
+    point: str | None = "."
+    if not isinstance(cell, StoredNumber) and (mark := ambiguous_mark(cell)):
+        point = convention(mark)
+        if point is None:
+            return (
+                f"{shown(cell)} could be {both_readings(cell, mark)}. Say whether the decimal "
+                "mark is ',' or '.', or save the file without thousands separators."
+            )
+    value = read_number(cell, point or ".")
+    if value is None:
         return f"{shown(cell)} is not a number. Write a plain number, or leave the cell empty."
-    sign, whole, group, fraction, exponent = parts.groups("")
-    value = float(f"{sign}{whole.replace(group, '')}.{fraction}{exponent}")
     return value if math.isfinite(value) else f"{shown(cell)} is too large a number. Correct it."
-
-
-def _match(text: str) -> re.Match[str] | None:
-    return _GRAMMAR["."].fullmatch(text) or _GRAMMAR[","].fullmatch(text)
-
-
-def _ascii(cell: str) -> str:
-    """Replace typographic minus signs, thin spaces and full-width digits."""
-    if cell.isascii():
-        return cell
-    # Not NFKC throughout, which would turn 10² into 102.
-    plain = (unicodedata.normalize("NFKC", c) if c.isspace() or c >= "\uff00" else c for c in cell)
-    return "".join(plain).replace("\u2212", "-")

@@ -11,17 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gbar.errors import InvalidInput, shown
-from gbar.tabular.cells import (
-    ANSWERS,
-    MISSING_NUMBER,
-    MISSING_TEXT,
-    SPREADSHEET_ERRORS,
-    UNCALCULATED,
-    clean,
-    level_key,
-    name_key,
-)
-from gbar.tabular.numerals import decimal_marks, is_numeral, read_numbers, read_plain_numbers
+from gbar.spelling import ANSWERS, MISSING_NUMBER, MISSING_TEXT, folded, is_numeral, level_key
+from gbar.tabular.cells import SPREADSHEET_ERRORS, UNCALCULATED, clean, name_key
+from gbar.tabular.numerals import decimal_marks, read_numbers, read_plain_numbers
 
 T = TypeVar("T")
 
@@ -116,7 +108,7 @@ class Table:
         present = [
             cell
             for cell in self.text(name, keep=keep)
-            if cell and (cell in keep or cell.casefold() not in MISSING_NUMBER)
+            if cell and (cell in keep or folded(cell) not in MISSING_NUMBER)
         ]
         if 2 * sum(map(is_numeral, present)) >= len(present):
             return self.numbers(name)
@@ -128,7 +120,7 @@ class Table:
         def read(row: int, cell: str) -> str | Problem | None:
             if cause := _spreadsheet_error(cell):
                 return self._problem(row, name, cause)
-            return str(cell) if cell in kept or cell.casefold() not in MISSING_TEXT else None
+            return str(cell) if cell in kept or folded(cell) not in MISSING_TEXT else None
 
         return list(map(read, self.row_numbers, self._column(name)))
 
@@ -136,7 +128,7 @@ class Table:
         return self._number_cells(name, self._column(name))
 
     def outcome_cells(self, name: str) -> list[float | Problem | None]:
-        cells = [ANSWERS.get(cell.casefold(), cell) for cell in self._column(name)]
+        cells = [ANSWERS.get(folded(cell), cell) for cell in self._column(name)]
         return self._number_cells(name, cells)
 
     def _number_cells(self, name: str, cells: list[str]) -> list[float | Problem | None]:
