@@ -6,11 +6,18 @@ import numpy as np
 
 from gbar.arrays import NOT_RANDOMIZED, Floats, Ints, given
 from gbar.learners.additive import ArmModel, Caution, Regression, split_by_arm
-from gbar.learners.basis import Layout
+from gbar.learners.basis import Basis, Layout
 from gbar.learners.ridge import Link
 from gbar.learners.variance import fit_mean, fit_risk, fit_spread, squared_residuals, variances
 
 _LEAST_WEIGHTED_PROBABILITY = 0.05  # one unlikely assignment must not decide who benefits
+
+
+def design_basis(
+    values: Floats, levels: Sequence[int], optional: Sequence[bool], stage: int
+) -> Basis:
+    """The features that a stage's fits are made on. `levels` is 0 for a number."""
+    return Basis.fit(values, levels, optional, stage)
 
 
 def fit_variances(
