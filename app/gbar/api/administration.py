@@ -9,8 +9,9 @@ from gbar.protocol import Protocol
 from gbar.trials.access import keys
 from gbar.trials.access.authentication import Key
 from gbar.trials.access.keys import Expiry, IssuedKey, KeyList, KeyRequest, Revocation
-from gbar.trials.conduct import lifecycle, overview
-from gbar.trials.conduct.lifecycle import Amendment, CreatedTrial, StatusChange
+from gbar.trials.conduct import amendments, lifecycle, overview
+from gbar.trials.conduct.amendments import Amendment
+from gbar.trials.conduct.lifecycle import CreatedTrial, StatusChange
 from gbar.trials.conduct.overview import Overview, TrialList
 from gbar.trials.record import trail
 from gbar.trials.record.trail import ChainHead, TrailFilter, TrailPage
@@ -87,12 +88,19 @@ def amend_trial(
     caller: Admin,
     body: Annotated[
         Amendment,
-        example(size={"trial": "throat-pain", "changes": {"planned_size": 500}, "reason": "funds"}),
+        example(
+            size={"trial": "throat-pain", "changes": {"planned_size": 500}, "reason": "funds"},
+            ages={
+                "trial": "throat-pain",
+                "changes": {"covariates": {"age": {"min": 16}}},
+                "reason": "approved by the ethics committee",
+            },
+        ),
     ],
 ) -> Overview:
-    """Amend the protocol. The first enrolment freezes the design and the analysis plan."""
+    """Amend the protocol. A running trial can widen its variables and settle its analysis plan."""
     with service.write(caller) as change:
-        lifecycle.amend(change, body)
+        amendments.amend(change, body)
     return overview.overview(service, caller)
 
 

@@ -7,9 +7,9 @@ from fastapi.responses import StreamingResponse
 
 from gbar.api.routing import Statistician, TheService, example, new_router
 from gbar.inference.estimands import Question
-from gbar.inference.report import Estimate
 from gbar.trials.access.roles import Scoped
 from gbar.trials.results import estimation, exports, looks, trace
+from gbar.trials.results.cut import Estimate
 from gbar.trials.results.looks import Look, LookList, LookRequest
 from gbar.trials.results.trace import Trace, TraceRequest
 

@@ -88,20 +88,24 @@ def outcome(
     return _answer(recorded.model_dump_json(), created)
 
 
-@router.post("/correct")
+@router.post("/correct", response_model_exclude_none=True)
 def correct(
     service: TheService,
     caller: WritingEnroller,
     body: Annotated[
-        Correction, example(age={"unit_id": "007", "covariates": {"age": 45}, "reason": "typo"})
+        Correction,
+        example(
+            age={"unit_id": "007", "covariates": {"age": 45}, "reason": "typo"},
+            site={"unit_id": "007", "site": "york", "reason": "wrong site chosen"},
+        ),
     ],
 ) -> Receipt:
-    """Correct covariates. The assignment and the values as randomized stay on record."""
+    """Correct covariates, the site or the id. The assignment and values as randomized stand."""
     with service.write(caller) as change:
-        return reporting.correct_covariates(change, body)
+        return reporting.correct(change, body)
 
 
-@router.post("/withdraw")
+@router.post("/withdraw", response_model_exclude_none=True)
 def withdraw(
     service: TheService,
     caller: WritingEnroller,
@@ -112,7 +116,7 @@ def withdraw(
         return reporting.set_flag(change, "withdrawn", body)
 
 
-@router.post("/randomized-in-error")
+@router.post("/randomized-in-error", response_model_exclude_none=True)
 def randomized_in_error(
     service: TheService,
     caller: WritingEnroller,

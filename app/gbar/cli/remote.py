@@ -1,11 +1,11 @@
 """The commands that talk to a running service, and the check that goes before the first of them."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from gbar.cli import imports, keys, results, views
+from gbar.cli import changes, imports, keys, results, views
 from gbar.cli.connection import DEFAULT_URL, AsJson, Key, Trial, Url, Why, Yes, confirm, connect
 
 app = typer.Typer()
@@ -81,26 +81,8 @@ for _verb, _step in _STEPS.items():
     _add_step(_verb, *_step)
 
 
-@app.command(rich_help_panel=_PANEL)
-def amend(
-    changes: Annotated[Path, typer.Argument(help="A JSON file with the fields that change.")],
-    reason: Annotated[str, typer.Option(help="Goes into the audit trail.")],
-    url: Url = DEFAULT_URL,
-    key: Key = None,
-    trial: Trial = None,
-    as_json: AsJson = False,
-) -> None:
-    """Amend a trial's protocol, to add a site for example."""
-    from pydantic import RootModel
-
-    from gbar.protocol.files import read_model
-
-    patch = read_model(RootModel[dict[str, Any]], changes).root
-    with connect(url, key, trial) as client:
-        amended = client.amend_trial(patch, reason=reason)
-    views.show(amended, as_json, lambda trial: views.say(f"Amended {trial['id']}."))
-
-
+app.command(rich_help_panel=_PANEL)(changes.amend)
+app.command(rich_help_panel=_PANEL)(changes.correct)
 app.add_typer(keys.app, name="keys", rich_help_panel=_PANEL)
 app.add_typer(imports.app, name="import", rich_help_panel=_PANEL)
 app.add_typer(results.app)

@@ -120,6 +120,33 @@ def status(trial: "replies.Overview") -> None:
         f"{f'Planned size {planned:,}. ' if planned else ''}Withdrawn {trial['withdrawn']:,}. "
         f"Randomized in error {trial['randomized_in_error']:,}."
     )
+    if due := trial.get("look_due"):
+        counts = f"{due['analyzed']:,} analysed, planned at {due['planned_at']:,}"
+        say(f"Look {due['number']} is due: {counts}.", "bold yellow")
+    _late_amendments(trial)
+
+
+def amended(trial: "replies.Overview") -> None:
+    say(f"Amended {trial['id']}.")
+    _late_amendments(trial)
+
+
+def _late_amendments(trial: "replies.Overview") -> None:
+    for made in trial.get("plan_amendments", ()):
+        if made["after_unblinding"]:
+            what = f"{_commas(made['fields'])} on {made['at'][:10]}"
+            say(f"The plan was amended after unblinded results had been seen: {what}.", "yellow")
+
+
+def corrected(receipt: "replies.Receipt") -> None:
+    warn(receipt.get("warnings", ()))
+    unit_id = receipt["unit_id"]
+    say(f"Corrected {unit_id}." if receipt["changed"] else f"{unit_id} was so on record already.")
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"Warning: {warning}", "yellow", err=True)
 
 
 def keys(listed: "Sequence[replies.Key]") -> None:
@@ -158,6 +185,7 @@ def looks(taken: "Sequence[replies.Look]") -> None:
         for look in taken
     ]
     grid(header, rows, numeric=header[2:-1])
+    warn(f"Look {look['number']}: {text}" for look in taken for text in look["result"]["warnings"])
 
 
 def imported(report: "replies.ImportReport", err: bool = False) -> None:
@@ -165,8 +193,7 @@ def imported(report: "replies.ImportReport", err: bool = False) -> None:
         fields = [name for name in ("unit_id", "sequence", "arm", "code") if name in assignments[0]]
         rows = [[assignment.get(name) for name in fields] for assignment in assignments]
         grid([name.removesuffix("_id").title() for name in fields], rows, numeric=["Sequence"])
-    for warning in report["warnings"]:
-        say(f"Warning: {warning}", "yellow", err=True)
+    warn(report["warnings"])
     say(
         f"{'Dry run, so nothing changed. ' * report['dry_run']}Rows: {report['rows']:,}. "
         f"New {report['new']:,}, corrected {report['corrected']:,}, "

@@ -36,9 +36,16 @@ class Client(Session):
     # An enroller's key
 
     def enroll(
-        self, unit_id: str, covariates: Covariates | None = None, *, site: str | None = None
+        self,
+        unit_id: str,
+        covariates: Covariates | None = None,
+        *,
+        site: str | None = None,
+        distinct: bool = False,
     ) -> replies.Assignment:
-        return self._post("/enroll", unit_id=unit_id, covariates=dict(covariates or {}), site=site)
+        """`distinct` confirms that a likely twin of the id is someone else."""
+        fields = {"unit_id": unit_id, "covariates": dict(covariates or {}), "site": site}
+        return self._post("/enroll", **fields, distinct=distinct or None)
 
     def advance(
         self, unit_id: str, stage: int, covariates: Covariates | None = None
@@ -58,10 +65,26 @@ class Client(Session):
         return self._post("/outcome", unit_id=unit_id, value=value, missing=missing, reason=reason)
 
     def correct(
-        self, unit_id: str, covariates: Covariates, *, reason: str, stage: int = 1
+        self,
+        unit_id: str,
+        covariates: Covariates | None = None,
+        *,
+        reason: str,
+        stage: int = 1,
+        site: str | None = None,
+        new_unit_id: str | None = None,
+        distinct: bool = False,
     ) -> replies.Receipt:
+        """Correct any of a unit's covariates, its site and its id."""
         return self._post(
-            "/correct", unit_id=unit_id, covariates=dict(covariates), reason=reason, stage=stage
+            "/correct",
+            unit_id=unit_id,
+            covariates=None if covariates is None else dict(covariates),
+            reason=reason,
+            stage=stage,
+            site=site,
+            new_unit_id=new_unit_id,
+            distinct=distinct or None,
         )
 
     def withdraw(self, unit_id: str, *, reason: str, undo: bool = False) -> replies.Receipt:

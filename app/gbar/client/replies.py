@@ -28,6 +28,19 @@ class SiteCounts(Counts):
     site: str | None
 
 
+class DueLook(TypedDict):
+    number: int
+    planned_at: int
+    analyzed: int
+
+
+class PlanAmendment(TypedDict):
+    entry: int
+    at: str
+    fields: list[str]
+    after_unblinding: bool
+
+
 class Overview(TypedDict):
     id: str
     status: str
@@ -37,6 +50,8 @@ class Overview(TypedDict):
     randomized_in_error: int
     sites: list[SiteCounts]
     protocol: dict[str, Any]
+    look_due: DueLook | None
+    plan_amendments: list[PlanAmendment]
 
 
 class Assignment(TypedDict):
@@ -51,6 +66,7 @@ class Assignment(TypedDict):
     code: NotRequired[str]
     probability: NotRequired[float]
     design_version: NotRequired[int]
+    warnings: NotRequired[list[str]]
 
 
 class Outcome(TypedDict):
@@ -63,6 +79,7 @@ class Outcome(TypedDict):
 class Receipt(TypedDict):
     unit_id: str
     changed: bool
+    warnings: NotRequired[list[str]]
 
 
 class ImportReport(TypedDict):
@@ -108,6 +125,7 @@ class Estimate(TypedDict):
     n_subgroup: int | None
     diagnostics: dict[str, Any]
     warnings: list[str]
+    plan_amendments: list[PlanAmendment] | None
 
 
 class Look(TypedDict):

@@ -29,38 +29,64 @@ def alpha_spent(spending: Spending, alpha: float, fraction: float) -> float:
 def boundaries(
     spending: Spending, alpha: float, fractions: Sequence[float], final: bool = False
 ) -> tuple[float, ...]:
-    """The critical |z| of each look. A `final` last look spends all that is left.
-
-    Carries the density of the score over the paths that have not yet crossed from look to look
-    (Armitage, McPherson and Rowe's recursion), on a Gauss-Legendre grid.
-    """
-    steps = np.diff(fractions, prepend=0.0)
-    nodes, weights = np.polynomial.legendre.leggauss(
-        int(np.clip(40 * np.sqrt(fractions[-1] / steps.min()), 100, 1500))
-    )
-    scores, mass = np.zeros(1), np.ones(1)
-    spent, result = 0.0, []
-    for look, (fraction, spread) in enumerate(zip(fractions, np.sqrt(steps), strict=True), 1):
+    """The critical |z| of each look under one plan. A `final` last look spends all that is left."""
+    paths, result = _Paths(fractions), []
+    for look, fraction in enumerate(fractions, 1):
         ends = final and look == len(fractions)
-        allowed = alpha if ends else alpha_spent(spending, alpha, fraction)
-        scale = np.sqrt(fraction)
-        arguments = (scale, spread, scores, mass, allowed - spent)
-        z = LARGEST_BOUNDARY
-        if _excess(z, *arguments) < 0:
-            z = brentq(_excess, 0, z, arguments, xtol=1e-10)
-        grid = nodes * z * scale
-        kernel = np.exp(-(((grid[:, None] - scores) / spread) ** 2) / 2)
-        scores, mass = grid, kernel @ mass * weights * z * scale / (spread * np.sqrt(2 * np.pi))
-        spent = allowed
-        result.append(float(z))
+        result.append(
+            paths.boundary(fraction, alpha_spent(spending, alpha, 1 if ends else fraction))
+        )
+        paths.pass_look(fraction, result[-1])
     return tuple(result)
 
 
-def _excess(
-    z: float, scale: float, spread: float, scores: np.ndarray, mass: np.ndarray, allowed: float
+def next_boundary(
+    earlier: Sequence[tuple[float, float]], information: float, allowed: float
 ) -> float:
-    """The chance of first crossing ±z at this look, less what it may spend."""
-    return float(2 * mass @ ndtr((scores - z * scale) / spread) - allowed)
+    """The critical |z| that brings the chance of any crossing so far up to `allowed`.
+
+    `earlier` holds each look's information, in any unit, and the boundary that it really used. So
+    what they spent stays spent under any new plan. If nothing is left, this is LARGEST_BOUNDARY.
+    """
+    paths = _Paths([*(look[0] for look in earlier), information])
+    for look in earlier:
+        paths.pass_look(*look)
+    return paths.boundary(information, allowed)
+
+
+class _Paths:
+    """The density of the score, under no effect, over the paths that have not yet crossed.
+
+    Armitage, McPherson and Rowe's recursion carries it from look to look, on a Gauss-Legendre grid.
+    """
+
+    def __init__(self, informations: Sequence[float]) -> None:
+        fineness = np.sqrt(informations[-1] / np.diff(informations, prepend=0.0).min())
+        count = int(np.clip(40 * fineness, 100, 1500))
+        self._nodes, self._weights = np.polynomial.legendre.leggauss(count)
+        self._scores, self._mass = np.zeros(1), np.ones(1)
+        self._information = self._spent = 0.0
+
+    def _crossing(self, information: float, z: float) -> float:
+        """The chance of first crossing ±z at a look with this information."""
+        spread = np.sqrt(information - self._information)
+        return float(2 * self._mass @ ndtr((self._scores - z * np.sqrt(information)) / spread))
+
+    def boundary(self, information: float, allowed: float) -> float:
+        def excess(z: float) -> float:
+            return self._crossing(information, z) - (allowed - self._spent)
+
+        if excess(LARGEST_BOUNDARY) >= 0:
+            return LARGEST_BOUNDARY
+        return float(brentq(excess, 0, LARGEST_BOUNDARY, xtol=1e-10))
+
+    def pass_look(self, information: float, z: float) -> None:
+        self._spent += self._crossing(information, z)
+        edge, spread = z * np.sqrt(information), np.sqrt(information - self._information)
+        grid = self._nodes * edge
+        kernel = np.exp(-(((grid[:, None] - self._scores) / spread) ** 2) / 2)
+        self._mass = kernel @ self._mass * self._weights * edge / (spread * np.sqrt(2 * np.pi))
+        self._scores, self._information = grid, information
 
 
 def recommend(z: float, boundary: float, final: bool) -> Recommendation:

@@ -49,6 +49,7 @@ class Action(StrEnum):
     OUTCOME_RECORDED = "outcome_recorded"
     OUTCOME_CORRECTED = "outcome_corrected"
     COVARIATES_CORRECTED = "covariates_corrected"
+    UNIT_CORRECTED = "unit_corrected"
     UNIT_FLAGGED = "unit_flagged"
     UNIT_UNBLINDED = "unit_unblinded"
     ARM_DISPENSED = "arm_dispensed"

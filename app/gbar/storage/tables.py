@@ -63,7 +63,13 @@ audit = _history(
     required("hash", Text),
 )
 
-protocols = _history("protocols", required("document", Json))
+protocols = _history(
+    "protocols",
+    required("document", Json),
+    # Set where this version changed the analysis plan of a running trial.
+    Column("plan_amended_at", Text),
+    Column("after_unblinding", Boolean),
+)
 
 statuses = _history("statuses", required("status", Text))
 
@@ -138,6 +144,11 @@ corrections = _history(
     required("covariates", Json),
 )
 
+# A unit's id and site from here on. Its assignments keep those that it was randomized with.
+identities = _history(
+    "identities", required("sequence", Integer), required("unit_id", Text), Column("site", Text)
+)
+
 flags = _history(
     "flags", required("sequence", Integer), required("flag", Text), required("value", Boolean)
 )
@@ -154,7 +165,7 @@ looks = _history(
 
 HISTORY = (
     *(protocols, statuses, keys, key_endings, design_versions),
-    *(assignments, outcomes, corrections, flags, looks),
+    *(assignments, outcomes, corrections, identities, flags, looks),
 )
 
 # Derived from history, and kept for the latest data cut alone.

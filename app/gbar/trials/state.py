@@ -1,22 +1,27 @@
 """A trial as its history leaves it. History rows are the only way in."""
 
+from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any, Literal
 
 import numpy as np
+from pydantic import Field
 from sqlalchemy import Table
 
 from gbar.arrays import NOT_RANDOMIZED, Flags, Growing, Ints
 from gbar.design.engine import Engine
 from gbar.design.versions import Fit, Issue, Version
-from gbar.errors import NotFound, shown
+from gbar.errors import Conflict, NotFound, shown
 from gbar.learners.basis import Basis
-from gbar.protocol import Protocol
+from gbar.protocol import Protocol, Value
+from gbar.protocol.values import listed
 from gbar.storage import tables
 from gbar.storage.chain import Head, Row
 from gbar.storage.times import DAY, seconds
 from gbar.trials.access.roles import Caller
+from gbar.trials.ids import UnitIds, canonical
+from gbar.trials.ids.spelling import cause
 
 Status = Literal["open", "paused", "closed", "locked"]
 Flag = Literal["withdrawn", "randomized_in_error"]
@@ -26,6 +31,20 @@ _ALREADY, _NEVER = "0", "9"  # sort before and after every stored time
 _VERSION_FIELDS = [field.name for field in fields(Version)]
 
 
+class PlanAmendment(Value):
+    """A change to the analysis plan after the first enrolment."""
+
+    entry: int = Field(description="In the audit trail, which has the reason and the old values")
+    at: str
+    fields: list[str]
+    after_unblinding: bool = Field(description="Whether anyone had seen unblinded results by then")
+
+
+def plan_changes(old: Protocol, new: Protocol) -> list[str]:
+    before, after = (dict(p.analysis, planned_size=p.planned_size) for p in (old, new))
+    return [name for name in after if before[name] != after[name]]
+
+
 class TrialState:
     def __init__(self) -> None:
         self.head = Head()
@@ -33,13 +52,19 @@ class TrialState:
         """The last entry that changed the trial's data. Reads and keys do not move it."""
         self.status: Status = "open"
         self.engine: Engine
-        self.unit_ids: list[str] = []
+        self.plan_amendments: list[PlanAmendment] = []
+        self.unit_ids: list[str] = []  # these two are as corrected
         self.sites: list[str | None] = []
-        self.rows: dict[str, int] = {}
+        self.sites_as_randomized: list[str | None] = []
+        self.rows = UnitIds()
+        self._earlier_ids: dict[int, list[str]] = {}
+        self.first_outcome_entry = 0
         self.enrolled_at = Growing()
         self.reported = Growing(fill=False, dtype=bool)  # an outcome, or that it is missing
         self.flags: dict[str, set[int]] = {"withdrawn": set(), "randomized_in_error": set()}
         self._key_ends: dict[str, str] = {}  # by id: the time from which it is refused
+        self._excludes = False  # units randomized in error
+        self._exclusion_rules: deque[tuple[int, bool]] = deque()  # by entry: not yet followed
 
     def __len__(self) -> int:
         return len(self.unit_ids)
@@ -48,12 +73,46 @@ class TrialState:
     def protocol(self) -> Protocol:
         return self.engine.protocol
 
+    def ids_of(self, row: int) -> list[str]:
+        """Every id that a unit has had, from the one it was randomized with to its own."""
+        return [*self._earlier_ids.get(row, ()), self.unit_ids[row]]
+
+    def is_named(self, row: int, unit_id: str) -> bool:
+        """Whether this is the unit's id now, in any spelling."""
+        return canonical(unit_id) == canonical(self.unit_ids[row])
+
+    def holder(self, unit_id: str) -> int | None:
+        """The row that has this id, or had it before a correction."""
+        rows = {self.rows[spelling] for spelling in self.rows.spellings(unit_id)}
+        if len(rows) > 1:
+            raise Conflict(
+                f"unit_id: several units have ids that differ from {unit_id!a} only in width or "
+                "invisible characters. Send the id exactly as it was enrolled."
+            )
+        return rows.pop() if rows else None
+
     def find(self, caller: Caller, unit_id: str) -> int:
-        """A unit's row. To a site's key, other sites' units do not exist."""
-        row = self.rows.get(unit_id)
+        """A unit's row. To a site's key, other sites' units do not exist.
+
+        The refusal of an unknown id names the unit that it probably is, and the cause. An id that
+        was corrected is refused too, since it may be another patient's real one.
+        """
+        row = self.holder(unit_id)
+        refusal = f"unit_id: no unit {shown(unit_id)} is enrolled"
         if row is None or not caller.covers(self.sites[row]):
-            raise NotFound(f"unit_id: no unit {shown(unit_id)} is enrolled")
+            raise NotFound(refusal + self._guess(caller, unit_id))
+        if not self.is_named(row, unit_id):
+            raise NotFound(f"{refusal}. That id was corrected to {shown(self.unit_ids[row])}.")
         return row
+
+    def _guess(self, caller: Caller, unit_id: str) -> str:
+        origins = {self.rows[origin]: origin for origin in self.rows.origins(unit_id)}
+        rows = [row for row in origins if caller.covers(self.sites[row])]
+        if not rows:
+            return ""
+        names = listed(self.unit_ids[row] for row in rows[:3]) + ", …" * (len(rows) > 3)
+        which = names if len(rows) == 1 else f"one of {names}"
+        return f". It is probably {which}: {cause(unit_id, origins[rows[0]])}."
 
     def accepts_key(self, key_id: str, at: str) -> bool:
         return at < self._key_ends.get(key_id, _ALREADY)
@@ -90,6 +149,7 @@ class TrialState:
                 apply(self, page)
                 if table in DATA_TABLES:
                     self.revision = max(self.revision, page[-1]["entry"])
+        self._follow_exclusion_rules(self.revision)
         return self
 
     def _keys(self, rows: list[Row]) -> None:
@@ -100,11 +160,31 @@ class TrialState:
             self._key_ends[row["key_id"]] = _ALREADY if row["revoked"] else row["ends_at"]
 
     def _protocols(self, rows: list[Row]) -> None:
-        protocol = Protocol.model_validate(rows[-1]["document"])
-        if self.unit_ids:
-            self.engine.protocol = protocol
-        else:
-            self.engine = Engine(protocol)
+        for row in rows:
+            protocol = Protocol.model_validate(row["document"])
+            if row["after_unblinding"] is not None:
+                amendment = PlanAmendment(
+                    entry=row["entry"],
+                    at=row["plan_amended_at"],
+                    fields=plan_changes(self.protocol, protocol),
+                    after_unblinding=row["after_unblinding"],
+                )
+                self.plan_amendments.append(amendment)
+            excludes = protocol.analysis.exclude_randomized_in_error
+            self._exclusion_rules.append((row["entry"], excludes))
+            if self.unit_ids:
+                self.engine.protocol = protocol
+            else:
+                self.engine = Engine(protocol)
+
+    def _follow_exclusion_rules(self, entry: int) -> None:
+        """In step with the flags, so that the cohort counts the same changes in any load."""
+        while self._exclusion_rules and self._exclusion_rules[0][0] <= entry:
+            excludes = self._exclusion_rules.popleft()[1]
+            if excludes != self._excludes:
+                self._excludes = excludes
+                for position in self.flags["randomized_in_error"]:
+                    self.engine.cohort.include(position, not excludes)
 
     def _statuses(self, rows: list[Row]) -> None:
         self.status = rows[-1]["status"]
@@ -122,9 +202,10 @@ class TrialState:
         cohort = self.engine.cohort
         new = [row for row in rows if row["stage"] == 1]
         for row in new:
-            self.rows[row["unit_id"]] = len(self.unit_ids)
+            self.rows.add(row["unit_id"], len(self.unit_ids))
             self.unit_ids.append(row["unit_id"])
             self.sites.append(row["site"])
+            self.sites_as_randomized.append(row["site"])
         cohort.enroll(len(new))
         self.enrolled_at.add(len(new))[:] = [seconds(row["at"]) for row in new]
         self.reported.add(len(new))
@@ -139,6 +220,7 @@ class TrialState:
                 )
 
     def _outcomes(self, rows: list[Row]) -> None:
+        self.first_outcome_entry = self.first_outcome_entry or rows[0]["entry"]
         # A unit's second row in a page is a change of its own, and must be counted as one.
         has_repeats = len({row["sequence"] for row in rows}) < len(rows)
         for group in [[row] for row in rows] if has_repeats else [rows]:
@@ -152,12 +234,20 @@ class TrialState:
             encoded = self.protocol.stages[row["stage"] - 1].encode(row["covariates"])
             self.engine.cohort.correct(row["sequence"] - 1, row["stage"] - 1, encoded)
 
-    def _flags(self, rows: list[Row]) -> None:
-        excludes = self.protocol.analysis.exclude_randomized_in_error
+    def _identities(self, rows: list[Row]) -> None:
         for row in rows:
+            position = row["sequence"] - 1
+            if row["unit_id"] != self.unit_ids[position]:
+                self._earlier_ids[position] = self.ids_of(position)
+                self.rows.add(row["unit_id"], position)
+            self.unit_ids[position], self.sites[position] = row["unit_id"], row["site"]
+
+    def _flags(self, rows: list[Row]) -> None:
+        for row in rows:
+            self._follow_exclusion_rules(row["entry"])
             position, marked = row["sequence"] - 1, self.flags[row["flag"]]
             (marked.add if row["value"] else marked.discard)(position)
-            if excludes and row["flag"] == "randomized_in_error":
+            if self._excludes and row["flag"] == "randomized_in_error":
                 self.engine.cohort.include(position, not row["value"])
 
 
@@ -168,6 +258,7 @@ _APPLY: dict[Table, Callable[[TrialState, list[Row]], None]] = {
     tables.assignments: TrialState._assignments,
     tables.outcomes: TrialState._outcomes,
     tables.corrections: TrialState._corrections,
+    tables.identities: TrialState._identities,
     tables.flags: TrialState._flags,
     tables.keys: TrialState._keys,
     tables.key_endings: TrialState._key_endings,

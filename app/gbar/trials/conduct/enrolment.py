@@ -16,16 +16,22 @@ from gbar.protocol.values import folded, is_blank
 from gbar.storage.chain import Action, Row
 from gbar.storage.tables import assignments, design_versions
 from gbar.trials.access.roles import Caller, Permission, Scoped
+from gbar.trials.conduct.twins import check_new_id, likely_twins, warnings_of
 from gbar.trials.service import Change
-from gbar.trials.state import version_row
+from gbar.trials.state import TrialState, version_row
 
 BlankIsNone = BeforeValidator(lambda value: None if is_blank(value) else value)
+BlankIsFalse = BeforeValidator(lambda value: False if is_blank(value) else value)
+Distinct = Annotated[
+    bool, BlankIsFalse, Field(description="Confirms that a likely twin of this id is someone else")
+]
 
 
 class Enrolment(Scoped):
     unit_id: Label = Field(description="Text: `007` and `7` are different units")
     covariates: dict[str, Any] = {}
     site: Annotated[Label | None, BlankIsNone] = None
+    distinct: Distinct = False
 
 
 class Advance(Scoped):
@@ -46,11 +52,12 @@ class Assignment(Value):
     probability: float | None = Field(None, description="Of the second arm")
     design_version: int | None = None
     enrolled_at: str = Field(description="When this assignment was made")
+    warnings: list[str] | None = Field(None, description="Names likely twins of the id, if any")
 
 
 def describe(caller: Caller, protocol: Protocol, row: Row) -> Assignment:
     """An assignment, as far as the caller may see it."""
-    visible: Row = {"enrolled_at": row["at"]}
+    visible: Row = {"enrolled_at": row["at"], "warnings": row.get("warnings")}
     if row["stage"] > 1:
         visible |= {"stage": row["stage"], "randomized": row["arm"] is not None}
     if caller.sees_arms(protocol) and row["arm"] is not None:
@@ -70,20 +77,20 @@ def stored_assignments(connection: Connection, trial_id: str, sequences: list[in
 
 
 def enroll(change: Change, request: Enrolment) -> tuple[Assignment, bool]:
-    """The unit's assignment, and whether this request made it."""
+    """The unit's assignment, and whether this request made it.
+
+    A likely twin of the id is named in `warnings`, or refused; `twins` can ask beforehand.
+    """
     caller, state = change.caller, change.state
     caller.require(Permission.ENROLL)
-    if request.site is not None and not caller.covers(request.site):
-        raise Forbidden(f"site: got {shown(request.site)}; this key belongs to {caller.site!r}")
-    site = state.protocol.check_site(caller.site or request.site)
+    site = checked_site(caller, state, request.site)
     covariates = state.protocol.stages[0].check(request.covariates)
 
-    if (row := state.rows.get(request.unit_id)) is not None:
-        if folded(state.sites[row] or "") != folded(site or ""):
-            raise Conflict(f"site: unit {shown(request.unit_id)} is enrolled at another site")
-        return _repeat(change, row, 0, covariates), False
+    if (row := state.holder(request.unit_id)) is not None:
+        return _enrol_again(change, row, request.unit_id, site, covariates), False
     if state.status != "open":
         raise Conflict(f"The trial is {state.status}, so it takes no new units.")
+    warnings = check_new_id(state, caller, request.unit_id, request.distinct)
 
     ledger, rows = state.engine.ledger, {}
     if issue := state.engine.due():
@@ -93,13 +100,38 @@ def enroll(change: Change, request: Enrolment) -> tuple[Assignment, bool]:
     history = np.array([state.protocol.stages[0].encode(covariates)], dtype=float)
     chance = _randomize(change, ledger, unit, 0, history, NO_ARMS)
     rows[assignments] = unit | chance | {"stage": 1, "covariates": covariates, "at": change.at}
-    detail = {"site": site} if site else {}
+    detail: Row = {"site": site} if site else {}
+    if warnings:
+        detail |= {"warnings": warnings, "distinct": request.distinct}
     if issue and issue.version.fit_failure:
         detail["fit_failure"] = issue.version.fit_failure
     stored = change.append(
         Action.UNIT_ENROLLED, rows, unit_id=request.unit_id, detail=detail or None
     )
-    return describe(caller, state.protocol, stored[assignments]), True
+    return describe(caller, state.protocol, stored[assignments] | {"warnings": warnings}), True
+
+
+def checked_site(caller: Caller, state: TrialState, site: str | None) -> str | None:
+    if site is not None and not caller.covers(site):
+        raise Forbidden(f"site: got {shown(site)}; this key belongs to {caller.site!r}")
+    return state.protocol.check_site(caller.site or site)
+
+
+def _enrol_again(
+    change: Change, row: int, unit_id: str, site: str | None, covariates: Covariates
+) -> Assignment:
+    caller, state = change.caller, change.state
+    sites = {folded(known or "") for known in (state.sites[row], state.sites_as_randomized[row])}
+    if folded(site or "") not in sites or not caller.covers(state.sites[row]):
+        raise Conflict(f"site: unit {shown(unit_id)} is enrolled at another site")
+    # The mistyped id may be another patient's real one, who must not be told this unit's arm.
+    if not state.is_named(row, unit_id):
+        raise Conflict(
+            f"unit_id: {shown(unit_id)} was corrected to {shown(state.unit_ids[row])}, and stays "
+            "taken. A new patient needs another id."
+        )
+    earlier = [twin for twin in likely_twins(state, caller, state.unit_ids[row]) if twin.row < row]
+    return _repeat(change, row, 0, covariates, warnings_of(earlier))
 
 
 def advance(change: Change, request: Advance) -> tuple[Assignment, bool]:
@@ -131,7 +163,8 @@ def advance(change: Change, request: Advance) -> tuple[Assignment, bool]:
     for values in (history, corrected):
         values[0, cohort.columns(stage)] = protocol.stages[stage].encode(covariates)
     ledger = state.engine.ledger
-    unit: Row = {"unit_id": request.unit_id, "sequence": row + 1, "site": state.sites[row]}
+    site = state.sites_as_randomized[row]
+    unit: Row = {"unit_id": state.ids_of(row)[0], "sequence": row + 1, "site": site}
     chance: Row = {"design_version": ledger.version_of(row + 1).number}
     if meets(protocol, protocol.stages[stage].randomize_if, corrected)[0]:
         chance = _randomize(change, ledger, unit, stage, history, cohort.arms[[row]])
@@ -139,10 +172,10 @@ def advance(change: Change, request: Advance) -> tuple[Assignment, bool]:
     stored = change.append(
         Action.UNIT_ADVANCED,
         {assignments: new},
-        unit_id=request.unit_id,
+        unit_id=state.unit_ids[row],
         detail={"stage": stage + 1},
     )
-    return describe(caller, protocol, stored[assignments]), True
+    return describe(caller, protocol, stored[assignments] | {"unit_id": state.unit_ids[row]}), True
 
 
 def _randomize(
@@ -166,15 +199,18 @@ def _randomize(
     }
 
 
-def _repeat(change: Change, row: int, stage: int, covariates: Covariates) -> Assignment:
+def _repeat(
+    change: Change, row: int, stage: int, covariates: Covariates, warnings: list[str] | None = None
+) -> Assignment:
     """The first answer again, if the covariates are those as randomized or as corrected."""
     protocol, cohort = change.state.protocol, change.state.engine.cohort
+    unit_id = change.state.unit_ids[row]
     stored = stored_assignments(change.connection, protocol.id, [row + 1])[stage]
     corrected = protocol.stages[stage].decode(cohort.covariates[row, cohort.columns(stage)])
     if covariates not in (stored["covariates"], corrected):
         names = [n for n in corrected | covariates if covariates.get(n) != corrected.get(n)]
         raise Conflict(
-            f"covariates.{names[0]}: unit {shown(stored['unit_id'])} was randomized with another "
+            f"covariates.{names[0]}: unit {shown(unit_id)} was randomized with another "
             "value. Its assignment stands; POST /correct changes a covariate."
         )
-    return describe(change.caller, protocol, stored)
+    return describe(change.caller, protocol, stored | {"unit_id": unit_id, "warnings": warnings})

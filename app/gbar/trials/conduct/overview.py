@@ -11,8 +11,9 @@ from gbar.protocol import Value
 from gbar.storage.tables import protocols, statuses
 from gbar.trials.access.roles import Caller, Permission, Role
 from gbar.trials.conduct.units import at_site
+from gbar.trials.results.looks import DueLook, due_look, stored_looks
 from gbar.trials.service import Service
-from gbar.trials.state import Status
+from gbar.trials.state import PlanAmendment, Status
 
 
 class Counts(Value):
@@ -38,6 +39,8 @@ class Overview(Value):
     protocol: dict[str, Any] = Field(
         description="Never has the seed. Lacks the design for a role that may not see probabilities"
     )
+    look_due: DueLook | None = Field(None, description="For statisticians, admins and monitors")
+    plan_amendments: list[PlanAmendment] = Field([], description="For the same roles")
 
 
 class TrialSummary(Value):
@@ -59,6 +62,12 @@ def overview(service: Service, caller: Caller) -> Overview:
         sites = list(state.sites)
         withdrawn = int(state.flagged("withdrawn")[own].sum())
         in_error = int(state.flagged("randomized_in_error")[own].sum())
+        analyzed, amendments = len(state.analysis_set(service.now())), list(state.plan_amendments)
+
+    oversees, due = caller.may(Permission.AUDIT), None
+    if oversees and protocol.analysis.looks:
+        with service.database.reading() as connection:
+            due = due_look(protocol, analyzed, stored_looks(connection, protocol.id))
 
     by_site: dict[str | None, Counter[str]] = {
         site: Counter() for site in protocol.known_sites if caller.covers(site)
@@ -77,6 +86,8 @@ def overview(service: Service, caller: Caller) -> Overview:
         randomized_in_error=in_error,
         sites=[SiteCounts(site=site, **counts) for site, counts in by_site.items()],
         protocol=protocol.model_dump(mode="json", exclude=hidden),
+        look_due=due,
+        plan_amendments=amendments if oversees else [],
     )
 
 

@@ -34,6 +34,8 @@ class Unit(Value):
     unit_id: str
     sequence: int
     site: str | None = None
+    unit_id_as_randomized: str
+    site_as_randomized: str | None = None
     enrolled_at: str
     outcome_status: OutcomeStatus
     withdrawn: bool
@@ -55,7 +57,7 @@ def get_unit(service: Service, caller: Caller, unit_id: str) -> Unit:
         row = state.find(caller, unit_id)
         units = _describe(service, caller, state, [row], state.outcome_statuses(service.now()))
     if caller.may(Permission.ANALYSE):
-        service.audit_read(caller, "unit", unit_id=unit_id)
+        service.audit_read(caller, "unit", unit_id=units[0].unit_id)
     return units[0]
 
 
@@ -91,7 +93,10 @@ def _describe(
     stages = defaultdict(list)
     with service.database.reading() as connection:
         for stored in stored_assignments(connection, protocol.id, [row + 1 for row in rows]):
-            stages[stored["sequence"] - 1].append(describe(caller, protocol, stored))
+            row = stored["sequence"] - 1
+            stages[row].append(
+                describe(caller, protocol, stored | {"unit_id": state.unit_ids[row]})
+            )
 
     def decoded(codes: np.ndarray) -> Covariates:
         return {
@@ -113,6 +118,8 @@ def _describe(
             unit_id=state.unit_ids[row],
             sequence=row + 1,
             site=state.sites[row],
+            unit_id_as_randomized=state.ids_of(row)[0],
+            site_as_randomized=state.sites_as_randomized[row],
             enrolled_at=stages[row][0].enrolled_at,
             outcome_status=statuses[row].item(),
             withdrawn=row in state.flags["withdrawn"],

@@ -5,20 +5,33 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from pydantic import Field
 
 from gbar.arrays import Flags, Floats, Ints
 from gbar.design.average import average_design, own_design
 from gbar.design.ledger import Ledger
 from gbar.errors import NotEstimable
+from gbar.inference import report
 from gbar.inference.estimands import Estimand, Question
 from gbar.inference.initial import Modelling, fit_initial
-from gbar.inference.report import Analysis, Estimate
+from gbar.inference.report import Analysis
 from gbar.inference.sample import Sample
 from gbar.protocol import Protocol
-from gbar.trials.state import TrialState
+from gbar.trials.state import PlanAmendment, TrialState
 
 METHOD = 1
 """Raise this when a change alters estimates, so that stored results are not taken for new ones."""
+
+
+class Estimate(report.Estimate):
+    plan_amendments: list[PlanAmendment] | None = Field(
+        None, description="Changes to the analysis plan since the first enrolment, if any"
+    )
+
+    @property
+    def late_amendments(self) -> list[PlanAmendment]:
+        """Those made after someone had seen unblinded results. `warnings` tells of them too."""
+        return [made for made in self.plan_amendments or () if made.after_unblinding]
 
 
 @dataclass(frozen=True)
@@ -30,12 +43,14 @@ class Cut:
     analyzed: Ints  # the rows of the analysis set; the arrays below hold every unit
     unit_ids: list[str]
     sites: list[str | None]
+    sites_as_randomized: list[str | None]
     as_randomized: Floats
     covariates: Floats
     arms: Ints
     probabilities: Floats
     outcomes: Floats
     included: Flags
+    plan_amendments: list[PlanAmendment]
 
     @classmethod
     def of(cls, state: TrialState, at: str) -> Self:
@@ -48,12 +63,14 @@ class Cut:
             state.analysis_set(at),
             list(state.unit_ids),
             list(state.sites),
+            list(state.sites_as_randomized),
             cohort.as_randomized.copy(),
             cohort.covariates.copy(),
             cohort.arms.copy(),
             cohort.probabilities.copy(),
             cohort.outcomes.copy(),
             cohort.included.copy(),
+            list(state.plan_amendments),
         )
 
     @cached_property
@@ -81,7 +98,8 @@ class Cut:
         """`design` is this cut's average design."""
         rows, sites = self.analyzed, None
         if len(set(self.protocol.design.site_probabilities.values())) > 1:
-            sites = np.unique([self.sites[row] or "" for row in rows], return_inverse=True)[1]
+            names = [self.sites_as_randomized[row] or "" for row in rows]
+            sites = np.unique(names, return_inverse=True)[1]
         excluded = int(np.sum(~self.included))
         return Analysis(
             self.sample,
@@ -99,10 +117,17 @@ class Cut:
 
     def estimate(self, question: Question, design: Floats) -> Estimate:
         alpha = question.alpha or self.protocol.analysis.alpha
-        report = self.analysis(design).report(question, self.estimand(question), alpha)
+        found = self.analysis(design).report(question, self.estimand(question), alpha)
+        result = Estimate(**dict(found), plan_amendments=self.plan_amendments or None)
         if failures := self.ledger.failed_fits:
-            report.warnings.append(
+            result.warnings.append(
                 f"{failures} refits of the design failed, and each kept the design before it. "
                 "That costs precision, but does not bias the estimate."
             )
-        return report
+        if late := result.late_amendments:
+            changes = "; ".join(f"{', '.join(made.fields)} on {made.at[:10]}" for made in late)
+            result.warnings.append(
+                f"The analysis plan was amended after unblinded results had been seen ({changes}). "
+                "If they guided the change, the intervals and p-values do not hold."
+            )
+        return result

@@ -5,10 +5,9 @@ from sqlalchemy import delete, select
 
 from gbar.arrays import Floats
 from gbar.inference.estimands import Estimand, Question
-from gbar.inference.report import Estimate
 from gbar.storage.tables import average_designs, estimates
 from gbar.trials.access.roles import Caller, Permission
-from gbar.trials.results.cut import METHOD, Cut
+from gbar.trials.results.cut import METHOD, Cut, Estimate
 from gbar.trials.service import Service
 
 

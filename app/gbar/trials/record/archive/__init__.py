@@ -12,7 +12,7 @@ from gbar.protocol import Value
 from gbar.storage.bundle import MANIFEST, BundleWriter, read_bundle, write_bundle
 from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, Head, Row, audit_salt
 from gbar.storage.snapshot import snapshot
-from gbar.storage.tables import HISTORY, audit
+from gbar.storage.tables import HISTORY, audit, identities
 from gbar.trials.record.archive.views import check_views, write_views
 from gbar.trials.record.verification import Verification, verify_records
 from gbar.trials.record.verification.records import Records
@@ -25,6 +25,7 @@ __all__ = ["verify_archive", "write_archive"]
 
 FORMAT, FORMAT_VERSION = "gbar archive", 1
 _TABLES = (audit, *HISTORY)
+_LATER_TABLES = (identities,)  # an older archive lacks them, and its chain vouches for no such row
 _HEX = r"^[0-9a-f]{64}$"
 
 
@@ -93,7 +94,9 @@ def verify_archive(path: Path, head: Head | None = None) -> Verification:
             raise bundle.damaged("its secret is not the one that its audit salt comes from")
 
         def rows(table: Table) -> Iterator[Row]:
-            return bundle.rows(_member(table), table) if table in _TABLES else iter(())
+            predates = table in _LATER_TABLES and _member(table) not in bundle.names
+            is_held = table in _TABLES and not predates
+            return bundle.rows(_member(table), table) if is_held else iter(())
 
         def views(state: TrialState, results: Results) -> None:
             if state.status == "locked" and secret is None:

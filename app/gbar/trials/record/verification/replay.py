@@ -4,17 +4,22 @@ import heapq
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import repeat
 
 import numpy as np
 from sqlalchemy import Table
 
+from gbar.errors import Conflict
+from gbar.protocol import Protocol
 from gbar.protocol.rules import meets
 from gbar.storage import tables
-from gbar.storage.chain import Row
+from gbar.storage.chain import Action, Row
+from gbar.trials.conduct.amendments import SIGHTINGS, judge
+from gbar.trials.ids import UnitIds
 from gbar.trials.record.verification.chance import check_assignments
 from gbar.trials.record.verification.records import Mismatch, Records, mismatch
-from gbar.trials.state import DATA_TABLES, TrialState
+from gbar.trials.state import DATA_TABLES, TrialState, plan_changes
 
 _ROWS_AT_ONCE = 8192
 _CARRIED = ("unit_id", "site", "design_version", "stage")
@@ -48,6 +53,7 @@ class Replay:
         self._unloaded: dict[Table, list[Row]] = defaultdict(list)
         self._unchecked: list[Row] = []
         self._units: list[Row] = []  # each unit's id, site, version and stage so far
+        self._ids, self._is_corrected = UnitIds(), False
         self._version: Row = {"number": 0}
         self._fits = 0
 
@@ -108,13 +114,51 @@ class Replay:
         """Why gbar could not have written this row at this point."""
         if self.state.status == "locked":
             return "it was written after the trial was locked"
+        if table is tables.protocols:
+            return self._protocol_fault(row)
         if table is tables.design_versions:
             return self._version_fault(row)
         if table is tables.assignments:
             return self._enrolment_fault(row) if row["stage"] == 1 else self._advance_fault(row)
         if "sequence" in row and not 1 <= row["sequence"] <= len(self._units):
             return "it is about a unit that was not enrolled"
+        return self._identity_fault(row) if table is tables.identities else None
+
+    @cached_property
+    def _trail(self) -> dict[int, Row]:
+        """The audit entries by which amendments are judged."""
+        actions = (*SIGHTINGS, Action.PROTOCOL_AMENDED)
+        return {e["entry"]: e for e in self.records.rows(tables.audit) if e["action"] in actions}
+
+    def _protocol_fault(self, row: Row) -> str | None:
+        stated = row["plan_amended_at"], row["after_unblinding"]
+        if not self._entry:
+            return None if stated == (None, None) else "it amends no protocol"
+        self._load()
+        if row["entry"] not in self._trail:
+            return "the trail does not show it as an amendment"
+        old, new = self.state.protocol, Protocol.model_validate(row["document"])
+        earlier = (entry for number, entry in self._trail.items() if number < row["entry"])
+        try:
+            late = judge(self.state, new, [e for e in earlier if e["action"] in SIGHTINGS])
+        except Conflict:
+            return "gbar would have refused this amendment"
+        # Schema 0003 kept no such mark, and allowed this one change of plan.
+        may_be_unmarked = plan_changes(old, new) == ["planned_size"] and not old.analysis.looks
+        allowed = [(None, None)] * (late is None or may_be_unmarked)
+        if stated not in allowed and (
+            late is None or stated != (self._trail[row["entry"]]["at"], late)
+        ):
+            return "it misstates when the plan was amended, or whether results had been seen"
         return None
+
+    def _identity_fault(self, row: Row) -> str | None:
+        position, sites = row["sequence"] - 1, self.state.protocol.known_sites
+        if any(self._ids[known] != position for known in self._ids.spellings(row["unit_id"])):
+            return "it gives a unit another's id"
+        self._ids.add(row["unit_id"], position)
+        self._is_corrected = True
+        return "its site is not in the protocol" if sites and row["site"] not in sites else None
 
     def _version_fault(self, row: Row) -> str | None:
         last, self._version, design = self._version, row, self.state.protocol.design
@@ -145,6 +189,11 @@ class Replay:
             version["first_sequence"] + version["size"]
         ):
             return "it was not enrolled under the current design version"
+        # Under schema 0003, which had no corrected ids, two spellings of an id were two units.
+        taken = self._ids.spellings(row["unit_id"])
+        if row["unit_id"] in taken or (taken and self._is_corrected):
+            return "its id was taken"
+        self._ids.add(row["unit_id"], len(self._units))
         self._units.append({name: row[name] for name in _CARRIED})
         return "it has no arm" if row["arm"] is None else None
 

@@ -9,13 +9,12 @@ import numpy as np
 from gbar.arrays import Floats
 from gbar.errors import GbarError
 from gbar.inference.estimands import Question
-from gbar.inference.report import Estimate
 from gbar.storage import tables
 from gbar.storage.chain import Row
 from gbar.trials.record.verification.chance import TOLERANCE
 from gbar.trials.record.verification.records import Mismatch, Verification, mismatch
 from gbar.trials.record.verification.replay import Replay, replaying
-from gbar.trials.results.cut import METHOD, Cut
+from gbar.trials.results.cut import METHOD, Cut, Estimate
 from gbar.trials.results.estimation import unpack_design
 from gbar.trials.results.looks import Look, evaluate_look
 

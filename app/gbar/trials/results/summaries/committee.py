@@ -15,7 +15,7 @@ from gbar.trials.results.summaries import allocation, participants
 from gbar.trials.results.summaries.memory import Memory
 from gbar.trials.results.summaries.recruitment import Recruitment, recruitment_of
 from gbar.trials.service import Service
-from gbar.trials.state import TrialState
+from gbar.trials.state import PlanAmendment, TrialState
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,11 @@ class Briefing:
     baseline: list[participants.Characteristic]
     outcomes: tuple[participants.Summary, participants.Summary]
     issued: allocation.Issued
+
+    @property
+    def late_amendments(self) -> list[PlanAmendment]:
+        """Changes of plan before this look that came after someone had seen unblinded results."""
+        return self.looks[-1].result.late_amendments
 
 
 _briefings: Memory[Briefing] = Memory(50)

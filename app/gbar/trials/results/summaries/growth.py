@@ -14,8 +14,7 @@ import numpy as np
 from gbar.arrays import Floats, Ints
 from gbar.errors import NotEstimable
 from gbar.inference.estimands import Question
-from gbar.inference.report import Estimate
-from gbar.trials.results.cut import Cut
+from gbar.trials.results.cut import Cut, Estimate
 from gbar.trials.results.estimation import stored_average_design
 from gbar.trials.results.summaries.memory import Memory
 from gbar.trials.service import Service
@@ -49,7 +48,11 @@ def current(service: Service, cut: Cut, question: Question) -> tuple[Estimate, F
         design = stored_average_design(service, cut)
         return cut.estimate(question, design), design
 
-    key = (_fingerprint(cut, question, cut.analyzed), cut.ledger.failed_fits)
+    key = (
+        _fingerprint(cut, question, cut.analyzed),
+        cut.ledger.failed_fits,
+        repr(cut.plan_amendments),
+    )
     result, design = _latest.get(key, analyse)
     # Units outside the analysis change these counts and nothing else.
     enrolled, excluded = len(cut.unit_ids), int(np.sum(~cut.included))

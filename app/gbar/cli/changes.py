@@ -1,0 +1,101 @@
+"""The commands that put a running trial right."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gbar.cli import views
+from gbar.cli.connection import DEFAULT_URL, AsJson, Key, Trial, Url, connect
+from gbar.errors import InvalidInput, shown
+
+Reason = Annotated[str, typer.Option(help="Goes into the audit trail.")]
+
+
+def amend(
+    reason: Reason,
+    changes: Annotated[
+        Path | None,
+        typer.Argument(help="A JSON file with the fields that change.", show_default=False),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="FIELD=VALUE", help="As in covariates.age.min=16. Repeats."),
+    ] = None,
+    url: Url = DEFAULT_URL,
+    key: Key = None,
+    trial: Trial = None,
+    as_json: AsJson = False,
+) -> None:
+    """Amend a trial's protocol: widen a range, add a level or a site, or settle the plan."""
+    from pydantic import RootModel
+
+    from gbar.protocol.files import read_model
+
+    if changes is None and not settings:
+        raise InvalidInput("Give a JSON file of changes, or --set FIELD=VALUE.")
+    patch = read_model(RootModel[dict[str, Any]], changes).root if changes else {}
+    for field, text in _pairs("--set", settings).items():
+        *path, name = field.split(".")
+        inner = patch
+        for part in path:
+            if not isinstance(inner := inner.setdefault(part, {}), dict):
+                raise InvalidInput(f"--set: {shown(part)} is given both whole and in part")
+        inner[name] = _value(text)
+    with connect(url, key, trial) as client:
+        views.show(client.amend_trial(patch, reason=reason), as_json, views.amended)
+
+
+def correct(
+    unit_id: Annotated[str, typer.Argument(help="The unit's id on record.", show_default=False)],
+    reason: Reason,
+    covariates: Annotated[
+        list[str] | None,
+        typer.Option("--covariate", metavar="NAME=VALUE", help="No value clears it. Repeats."),
+    ] = None,
+    stage: Annotated[int, typer.Option(help="That of the covariates.")] = 1,
+    site: Annotated[str | None, typer.Option(help="The right site.")] = None,
+    new_unit_id: Annotated[
+        str | None, typer.Option(help="The right id. The old one stays taken.")
+    ] = None,
+    distinct: Annotated[
+        bool, typer.Option("--distinct", help="A likely twin of the new id is someone else.")
+    ] = False,
+    url: Url = DEFAULT_URL,
+    key: Key = None,
+    as_json: AsJson = False,
+) -> None:
+    """Correct a unit's covariates, site or id. Its assignment stands."""
+    if not (covariates or site or new_unit_id):
+        raise InvalidInput("Give --covariate NAME=VALUE, --site or --new-unit-id.")
+    values = _pairs("--covariate", covariates)
+    with connect(url, key) as client:
+        receipt = client.correct(
+            unit_id,
+            values,
+            reason=reason,
+            stage=stage,
+            site=site,
+            new_unit_id=new_unit_id,
+            distinct=distinct,
+        )
+    views.show(receipt, as_json, views.corrected)
+
+
+def _pairs(option: str, given: list[str] | None) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for pair in given or ():
+        name, equals, value = pair.partition("=")
+        if not (name and equals) or name in pairs:
+            raise InvalidInput(f"{option}: got {shown(pair)}; allowed: NAME=VALUE, once for a name")
+        pairs[name] = value
+    return pairs
+
+
+def _value(text: str) -> Any:
+    """JSON where it is that, and otherwise the text, which then needs no quotes."""
+    try:
+        return json.loads(text, parse_constant=str)
+    except (ValueError, RecursionError):
+        return text
