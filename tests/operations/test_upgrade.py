@@ -1,55 +1,103 @@
-"""Trials that were stored under each schema revision go on under today's."""
+"""What each release stored opens whole, verifies, and goes on."""
 
+import gzip
 import json
+from contextlib import closing
+from pathlib import Path
 
+import psycopg
 import pytest
 
-from gbar.storage import schema
 from gbar.storage.backup import restore
 from gbar.storage.database import Database
-from gbar.trials.record.verification import results, verify_trial
-from tests.operations.schemas.make import ENROLLED, FOLDER, VERSION_ENDS, assignments, treat
-from tests.support.trials import ADMIN_KEY, Trial, ok
+from gbar.trials.record.archive import verify_archive, write_archive
+from gbar.trials.record.verification import verify_trial
+from tests.operations.releases import RELEASES, trials
+from tests.support.trials import Trial, ok, refused
 
-REVISIONS = sorted(path.stem for path in FOLDER.glob("*.zip"))
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
 class StoredTrial(Trial):
-    def __init__(self, http, trial_id):
-        self.http, self.id, self.keys = http, trial_id, {"admin": ADMIN_KEY}
-        self.protocol = ok(self.get("/trial", "admin"))["protocol"]
+    def __init__(self, http, trial_id, keys):
+        self.http, self.id, self.keys = http, trial_id, keys
 
 
-def test_todays_schema_has_its_fixture(service):
-    with service.database.reading() as connection:
-        assert schema.revision(connection) in REVISIONS, "run tests/operations/schemas/make.py"
+def unpacked(path):
+    return gzip.decompress(path.read_bytes())
 
 
-@pytest.mark.parametrize("revision", REVISIONS)
-def test_a_stored_trial_is_upgraded_verifies_and_goes_on(
-    revision, empty_database, serving, monkeypatch
+def load_database(release, url):
+    """With no help from gbar."""
+    if url.startswith("sqlite"):
+        Path(url.removeprefix("sqlite:///")).write_bytes(unpacked(release / "sqlite.gz"))
+    else:
+        with psycopg.connect(url) as connection:
+            connection.execute(unpacked(release / "postgres.sql.gz"))
+
+
+def load_backup(release, url):
+    with closing(Database(url)) as database:
+        restore(database, release / "backup.zip", "tests")
+
+
+def as_released(now, then):
+    """`now`, without the fields that have been added since."""
+    if isinstance(now, dict) and isinstance(then, dict):
+        return {name: as_released(now[name], then[name]) for name in then if name in now}
+    if isinstance(now, list) and isinstance(then, list) and len(now) == len(then):
+        return list(map(as_released, now, then))
+    return now
+
+
+def assert_verifies(found, units):
+    assert found.ok and found.checked["assignments"] >= units, found
+
+
+@pytest.mark.parametrize("load", [load_database, load_backup])
+def test_stored_trials_are_upgraded_verify_and_go_on(
+    release, load, empty_database, serving, tmp_path
 ):
-    # As for any later release: stored estimates are kept, and not fitted again.
-    monkeypatch.setattr(results, "METHOD", results.METHOD + 1)
-    database = Database(empty_database)
-    restore(database, FOLDER / f"{revision}.zip", "tests")  # at its own revision, then upgraded
-    database.close()
+    load(release, empty_database)
     http = serving(empty_database)
-    database = http.app.state.service.database
+    service = http.app.state.service
+    assert verify_trial(service.database, "_service").ok
 
-    for trial_id, expected in json.loads((FOLDER / f"{revision}.json").read_text()).items():
-        report = verify_trial(database, trial_id)
-        assert report.ok and report.checked["assignments"] >= ENROLLED, report
-        trial = StoredTrial(http, trial_id)
-        treat(trial, ENROLLED, VERSION_ENDS)
-        found = assignments(trial)
-        assert found["arms"] == expected["arms"]
-        assert found["probabilities"] == pytest.approx(expected["probabilities"], abs=1e-9)
-        assert len(set(found["probabilities"][-6:])) > 2, "the stored function must use covariates"
-
-        treat(trial, VERSION_ENDS, VERSION_ENDS + 3)  # with a new fit, on the stored basis
-        if trial_id == "one-stage":
-            assert ok(trial.post("/looks", "statistician"))["number"] == 2
-        report = verify_trial(database, trial_id)
-        assert report.ok, report
+    for trial_id, kept in json.loads(unpacked(release / "expected.json.gz")).items():
+        trial, size = StoredTrial(http, trial_id, kept["keys"]), len(kept["answers"]["export"])
+        assert_verifies(verify_trial(service.database, trial_id), size)
+        assert as_released(trials.answers(trial), kept["answers"]) == kept["answers"], trial_id
+        assert trial.estimate()["n_analyzed"] == size
+        if trial_id == "locked":
+            assert "locked" in refused(trials.enroll(trial, size), 409)
+        else:
+            go_on(trial, size, kept["next"])
+        assert_verifies(verify_trial(service.database, trial_id), size)
+        if load is load_database:
+            write_archive(service, trial_id, tmp_path / f"{trial_id}.zip", "tests")
+            assert_verifies(verify_archive(tmp_path / f"{trial_id}.zip"), size)
     assert "gbar_failed_fits 0.0" in trial.get("/metrics", "admin").text
+
+
+def go_on(trial, size, expected):
+    for found, row in zip(trials.finish_version(trial), expected, strict=True):
+        for name, value in row.items():
+            if name.startswith("probability"):
+                assert float(found[name]) == pytest.approx(float(value), abs=1e-9), trial.id
+            else:
+                assert found[name] == value, trial.id
+
+    size += trials.REST_OF_VERSION
+    trials.treat(trial, size, size + 3)  # with a new fit, on the stored basis
+    for value, twin in enumerate(trials.TWINS):
+        ok(trial.outcome(twin, value, reason="misread"))
+    outcomes = {row["unit_id"]: row["outcome"] for row in trial.export()}
+    assert [float(outcomes[twin]) for twin in trials.TWINS] == [0, 1]
+    if trial.id == "adaptive":
+        assert len({row["probability"] for row in expected}) > 2, "the function must use covariates"
+        assert ok(trial.post("/looks", "statistician"))["number"] == 2
+
+
+def test_its_archives_verify(release):
+    for trial_id, kept in json.loads(unpacked(release / "expected.json.gz")).items():
+        assert_verifies(verify_archive(release / f"{trial_id}.zip"), len(kept["answers"]["export"]))
