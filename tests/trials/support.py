@@ -49,6 +49,7 @@ def eventful_trial(http, **fields):
     ok(trial.post("/looks", "statistician"))
     ok(trial.outcome("u3", 1.25, reason="misread"))
     ok(trial.post("/correct", unit_id="u4", covariates={"age": 33}, reason="typo"))
+    ok(trial.post("/correct", unit_id="u6", site="york", reason="wrong site"))
     ok(trial.post("/withdraw", unit_id="u5", reason="moved away"))
     ok(trial.post("/trial/pause", "admin"))
     ok(trial.post("/trial/resume", "admin"))

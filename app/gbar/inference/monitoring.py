@@ -33,24 +33,27 @@ def boundaries(
     paths, result = _Paths(fractions), []
     for look, fraction in enumerate(fractions, 1):
         ends = final and look == len(fractions)
-        result.append(
-            paths.boundary(fraction, alpha_spent(spending, alpha, 1 if ends else fraction))
-        )
+        allowed = alpha_spent(spending, alpha, 1 if ends else fraction)
+        result.append(paths.boundary(fraction, allowed))
         paths.pass_look(fraction, result[-1])
+        paths.spent = allowed
     return tuple(result)
 
 
 def next_boundary(
-    earlier: Sequence[tuple[float, float]], information: float, allowed: float
+    earlier: Sequence[tuple[float, float]], information: float, allowed: float, spent: float | None = None
 ) -> float:
     """The critical |z| that brings the chance of any crossing so far up to `allowed`.
 
     `earlier` holds each look's information, in any unit, and the boundary that it really used. So
     what they spent stays spent under any new plan. If nothing is left, this is LARGEST_BOUNDARY.
+    `spent` is their own record of that, which differs only after a look at LARGEST_BOUNDARY.
     """
     paths = _Paths([*(look[0] for look in earlier), information])
     for look in earlier:
         paths.pass_look(*look)
+    if spent is not None:
+        paths.spent = spent
     return paths.boundary(information, allowed)
 
 
@@ -65,7 +68,7 @@ class _Paths:
         count = int(np.clip(40 * fineness, 100, 1500))
         self._nodes, self._weights = np.polynomial.legendre.leggauss(count)
         self._scores, self._mass = np.zeros(1), np.ones(1)
-        self._information = self._spent = 0.0
+        self._information = self.spent = 0.0
 
     def _crossing(self, information: float, z: float) -> float:
         """The chance of first crossing ±z at a look with this information."""
@@ -74,14 +77,14 @@ class _Paths:
 
     def boundary(self, information: float, allowed: float) -> float:
         def excess(z: float) -> float:
-            return self._crossing(information, z) - (allowed - self._spent)
+            return self._crossing(information, z) - (allowed - self.spent)
 
         if excess(LARGEST_BOUNDARY) >= 0:
             return LARGEST_BOUNDARY
         return float(brentq(excess, 0, LARGEST_BOUNDARY, xtol=1e-10))
 
     def pass_look(self, information: float, z: float) -> None:
-        self._spent += self._crossing(information, z)
+        self.spent += self._crossing(information, z)
         edge, spread = z * np.sqrt(information), np.sqrt(information - self._information)
         grid = self._nodes * edge
         kernel = np.exp(-(((grid[:, None] - self._scores) / spread) ** 2) / 2)

@@ -78,11 +78,9 @@ def test_the_design_can_be_amended_until_the_first_enrolment(trial):
     "changes",
     [
         {"design": {"burn_in": 21}},
-        {"analysis": {"alpha": 0.1}},
         {"outcome": {"follow_up_days": 3}},
         {"arms": ["treatment", "control"]},
         {"covariates": None},
-        {"planned_size": 61},
         {"sites": ["york"]},
         {"sites": None},
         {"disclosure": "blinded"},
@@ -91,7 +89,7 @@ def test_the_design_can_be_amended_until_the_first_enrolment(trial):
     ],
     ids=str,
 )
-def test_the_first_enrolment_freezes_the_design_and_the_plan(new_trial, changes):
+def test_the_first_enrolment_freezes_the_design(new_trial, changes):
     trial = new_trial(sites=["leeds"], **LOOKS)
     ok(trial.enroll("1", "leeds", age=40))
     assert refused(amend(trial, **changes), 409).startswith(f"changes.{next(iter(changes))}:")

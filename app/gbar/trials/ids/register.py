@@ -19,8 +19,10 @@ class _Index:
     def under(self, keys: Iterable[Hashable]) -> list[str]:
         new, self._done = self._ids[self._done :], len(self._ids)
         for unit_id, own in zip(new, self._keys(new), strict=True):
-            for key in set(own):
-                if len(alike := self._alike.get(key, ())) < _MOST_ALIKE:
+            for key in own:
+                if (alike := self._alike.get(key)) is None:
+                    self._alike[key] = (unit_id,)
+                elif alike[-1] is not unit_id and len(alike) < _MOST_ALIKE:
                     self._alike[key] = (*alike, unit_id)
         return list(dict.fromkeys(found for key in keys for found in self._alike.get(key, ())))
 

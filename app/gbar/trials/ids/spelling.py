@@ -48,7 +48,9 @@ def skeletons(unit_ids: Sequence[str]) -> list[tuple[str, str]]:
     The first keeps numbers apart, so that 01-007 meets 1/7. The second runs them together, so that
     it meets 01007, and reads O as 0 and l as 1. All ids go through as one text, for speed.
     """
-    text = _FLOAT.sub(lambda number: _in_full(number[0]), "\n".join(map(_plain, unit_ids)))
+    text = "\n".join(map(_plain, unit_ids))
+    if ".0" in text or "e+" in text:
+        text = _FLOAT.sub(lambda number: _in_full(number[0]), text)
     apart = _SEPARATORS.sub("", _BETWEEN_DIGITS.sub("\0", _LEADING_ZEROS.sub("", text)))
     joined = _LEADING_ZEROS.sub("", _SEPARATORS.sub("", text).replace("o", "0").replace("l", "1"))
     return list(zip(apart.split("\n"), joined.split("\n"), strict=True)) if unit_ids else []

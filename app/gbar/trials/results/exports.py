@@ -59,11 +59,14 @@ def unit_columns(cut: Cut) -> Columns:
 
 
 def conduct_columns(state: TrialState, at: str) -> Columns:
-    return {
+    columns: Columns = {
         "outcome_status": state.outcome_statuses(at).tolist(),
         "withdrawn": state.flagged("withdrawn").astype(int).tolist(),
         "randomized_in_error": state.flagged("randomized_in_error").astype(int).tolist(),
     }
+    if state.sites != state.sites_as_randomized:
+        columns["site_as_randomized"] = list(state.sites_as_randomized)
+    return columns
 
 
 def analysis_columns(cut: Cut, design: Floats) -> Columns:

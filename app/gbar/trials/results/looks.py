@@ -107,7 +107,7 @@ def evaluate_look(cut: Cut, result: Estimate, earlier: Sequence[Look], final: bo
     allowed = alpha_spent(spending, alpha, 1 if final else fraction)
     spent = earlier[-1].alpha_spent if earlier else 0.0
     used = [(look.result.n_analyzed, look.boundary) for look in earlier]
-    boundary = next_boundary(used, len(cut.analyzed), allowed)
+    boundary = next_boundary(used, len(cut.analyzed), allowed, spent)
     if spent and allowed <= spent:
         warning = (
             f"Earlier looks spent {spent:.3g} of alpha, and the amended plan allows {allowed:.3g} "
