@@ -108,6 +108,25 @@ def test_a_trial_is_amended_paused_resumed_closed_and_locked(gbar):
     assert statuses == ["paused", "open", "closed", "locked"]
 
 
+def test_a_running_trial_is_put_right(gbar):
+    gbar.fill()
+    assert "Look 1 is due: 30 analysed, planned at 30." in gbar.run("statistician", "status")
+    assert "due" not in gbar.run("enroller", "status").replace("Overdue", "")
+    gbar.run("statistician", "looks take")
+    settings = '--set covariates.age.min=16 --set sites=["leeds","york"] --set title=Pain'
+    assert "unblinded" not in gbar.run("admin", f"amend {settings} --reason x --trial TRIAL")
+    late = gbar.run("admin", "amend --set analysis.outcome_model=glm --reason x --trial TRIAL")
+    assert "after unblinded results had been seen: outcome_model" in late
+    assert "--set FIELD=VALUE" in gbar.refusal("admin", "amend --reason x --trial TRIAL")
+
+    fields = "--site york --new-unit-id 1 --covariate age=16 --covariate smoker="
+    result = gbar.attempt("enroller", f"correct 007 {fields} --reason slip")
+    assert (result.stdout, "very like '001'" in result.stderr) == ("Corrected 1.\n", True)
+    assert "york" in line_with("1,8,", gbar.run("statistician", "export"))[0]
+    assert gbar.json("enroller", f"correct 007 {fields} --reason slip")["changed"] is False
+    assert "NAME=VALUE" in gbar.refusal("enroller", "correct 1 --covariate age --reason slip")
+
+
 def test_a_terminal_is_asked_before_what_cannot_be_taken_back(gbar, monkeypatch):
     for module in ("connection", "imports"):
         monkeypatch.setattr(f"gbar.cli.{module}.at_terminal", lambda: True)

@@ -41,7 +41,10 @@ def boundaries(
 
 
 def next_boundary(
-    earlier: Sequence[tuple[float, float]], information: float, allowed: float, spent: float | None = None
+    earlier: Sequence[tuple[float, float]],
+    information: float,
+    allowed: float,
+    spent: float | None = None,
 ) -> float:
     """The critical |z| that brings the chance of any crossing so far up to `allowed`.
 

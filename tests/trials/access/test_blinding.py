@@ -226,7 +226,8 @@ def test_an_emergency_unblinding_needs_a_reason_and_is_logged_without_the_arm(ne
     refused(trial.post("/unblind", "unblinder", code=code, unit_id="1", reason="collapse"), 422)
     arm = ok(trial.post("/unblind", "unblinder", code=code, reason="collapse"))["arms"][0]["arm"]
     (entry,) = trail(trial, "monitor", action="unit_unblinded")
-    assert (entry["unit_id"], entry["reason"]) == ("1", "collapse")
+    assert (entry["unit_id"], entry["reason"]) == ("1", None)
+    assert trail(trial, action="unit_unblinded")[0]["reason"] == "collapse"
     assert entry["actor"].startswith("a unblinder (unblinder, key_")
     assert arm not in json.dumps(entry)
 

@@ -7,10 +7,10 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from gbar.storage import history, tables
+from gbar.trials.access.roles import Caller
 from gbar.trials.record.archive import verify_archive, write_archive
 from gbar.trials.record.verification import verify_trial
 from gbar.trials.results.summaries.committee import briefing
-from gbar.trials.access.roles import Caller
 from gbar.trials.state import DATA_TABLES, TrialState
 from tests.support.databases import only_on
 from tests.support.trials import COVARIATES, ok, refused
@@ -153,7 +153,10 @@ def test_the_state_is_the_same_loaded_whole_or_entry_by_entry(service, new_trial
         state = TrialState()
         with service.database.reading() as connection:
             for after in range(0, 100, step):
-                pages = {t: history.pages(connection, t, trial.id, after, after + step) for t in DATA_TABLES}
+                pages = {
+                    t: history.pages(connection, t, trial.id, after, after + step)
+                    for t in DATA_TABLES
+                }
                 state.load(lambda table, pages=pages: pages.get(table, []))
         cohort = state.engine.cohort
         arrays = (cohort.included.tolist(), cohort.covariates.tobytes(), cohort.changes)
@@ -203,7 +206,9 @@ def test_a_reason_is_hidden_with_its_value(new_trial):
         ok(reply)
 
     def reasons(role):
-        entries = [entry for entry in trail(trial, role) if entry["reason"] or entry["reason_hidden"]]
+        entries = [
+            entry for entry in trail(trial, role) if entry["reason"] or entry["reason_hidden"]
+        ]
         assert len(entries) == 8
         return [entry["reason"] for entry in entries if entry["reason"]]
 
@@ -223,7 +228,9 @@ def test_a_look_is_due_from_its_planned_size_until_it_is_taken(new_trial):
     assert due() is None
     look(trial)  # an extra one, which does not stand for the first that is planned
     trial.run(6, start=16)
-    assert due() == due("admin") == due("monitor") == {"number": 2, "planned_at": 20, "analyzed": 22}
+    assert (
+        due() == due("admin") == due("monitor") == {"number": 2, "planned_at": 20, "analyzed": 22}
+    )
     assert due("enroller") is due("pharmacy") is None
     look(trial)
     trial.run(12, start=22)

@@ -38,6 +38,11 @@ def archived(http, eventful, tmp_path_factory):
     return path
 
 
+def test_an_archive_cannot_shed_its_corrections_by_posing_as_an_older_one(archived):
+    problem = verify_archive(rezipped(archived, "history/identities.jsonl", None, None)).problem
+    assert problem.startswith("identities") and problem.endswith("the row was deleted")
+
+
 def test_an_archive_verifies_with_no_database(gbar, database_url, eventful, tmp_path):
     path, head = tmp_path / "trial.zip", exported_head(eventful)
     assert gbar(database_url, "archive", eventful.id, path)[0] == 0

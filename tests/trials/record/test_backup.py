@@ -4,6 +4,7 @@ import json
 import zipfile
 from contextlib import closing
 from copy import copy
+from pathlib import Path
 
 import pytest
 from sqlalchemy import inspect
@@ -115,9 +116,8 @@ def test_a_restore_says_when_what_it_loaded_does_not_verify(gbar, source, empty_
     assert (status, "MISMATCH in outcomes" in printed) == (1, True)
 
 
-@pytest.mark.parametrize("source", ["sqlite"], indirect=True)
-def test_a_backup_from_the_first_schema_is_upgraded(gbar, source, empty_database, tmp_path):
-    files = members(source.path)
+def test_a_backup_from_the_first_schema_is_upgraded(gbar, empty_database, tmp_path):
+    files = members(Path(__file__).parents[2] / "operations/releases/0.1.0/backup.zip")
     manifest = json.loads(files["manifest.json"]) | {"schema_revision": "0001"}
     for table in (redcap.connections, redcap.records, redcap.hosts):
         del manifest["rows"][table.name], files[f"{table.name}.jsonl"]
@@ -125,7 +125,8 @@ def test_a_backup_from_the_first_schema_is_upgraded(gbar, source, empty_database
         for name, text in (files | {"manifest.json": json.dumps(manifest)}).items():
             file.writestr(name, text)
     restore(empty_database, tmp_path / "old.zip")
-    assert gbar(empty_database, "verify", source.trial.id)[0] == 0
+    trial_id = json.loads(files["assignments.jsonl"].splitlines()[0])["trial_id"]
+    assert gbar(empty_database, "verify", trial_id)[0] == 0
 
 
 def test_a_replica_drops_its_cache_when_the_database_is_rolled_back(service, trial, database_url):
