@@ -31,6 +31,7 @@ _THROAT_PAIN = {
     "outcome": {"type": "continuous"},
     "design": {"kind": "gbar_neyman", "burn_in": 40, "min_probability": 0.1},
     "planned_size": 400,
+    "refuse_similar_ids": True,
 }
 _STEPS: dict[str, tuple[Status, str]] = {
     "pause": ("paused", "Stop randomizing for now. Outcomes still arrive."),

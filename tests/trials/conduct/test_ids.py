@@ -1,4 +1,4 @@
-"""One patient never gets two arms through the spelling of an id, and a wrong id can be put right."""
+"""One patient never gets two arms through the spelling of an id, and a wrong id is put right."""
 
 import pytest
 from hypothesis import given
