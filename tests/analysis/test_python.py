@@ -155,8 +155,10 @@ def test_a_dataset_holds_codes_labels_and_the_rows_with_no_arm(tmp_path):
     path = tmp_path / "pilot.csv"
     path.write_text("a,y,sex,age\n1.0,yes,M,30\n0,NA, m,\n,no,f,1\n1,no,f,50\n0,0,.,60\n")
     data = read_dataset(path, arm="a", treatment=1, outcome="y", covariates=["sex", "age"])
-    np.testing.assert_equal(data.covariates.T, [[1, 1, 0, np.nan], [30, np.nan, 50, 60]])
-    np.testing.assert_equal([data.arms, data.outcomes], [[1, 0, 1, 0], [1, np.nan, 0, 0]])
+    rows = np.argsort(data.table.row_numbers)
+    np.testing.assert_equal(data.covariates[rows].T, [[1, 1, 0, np.nan], [30, np.nan, 50, 60]])
+    np.testing.assert_equal(data.arms[rows], [1, 0, 1, 0])
+    np.testing.assert_equal(data.outcomes[rows], [1, np.nan, 0, 0])
     assert (data.levels, data.binary, data.rows_without_arm) == ((("f", "M"), ()), True, (4,))
 
 

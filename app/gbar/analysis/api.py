@@ -1,7 +1,7 @@
 """`gbar.analyze`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -20,7 +20,7 @@ from gbar.tabular import read_table
 Column = Any
 """The name of a column of `data`, or an array with one value a unit."""
 
-_COLUMNS = ("arm", "outcome", "order", "average_design", "own_probability", "site")
+_COLUMNS = ("arm", "outcome", "order", "id", "average_design", "own_probability", "site")
 
 
 def analyze(
@@ -47,16 +47,17 @@ def analyze(
     initial: Any = None,
     refit: bool = False,
     order: Column = None,
+    id: Column = None,
     control: object = None,
     event: object = None,
-    categorical: Sequence[str] = (),
+    categorical: Sequence[str | int] = (),
     outcome_type: Literal["continuous", "binary"] | None = None,
     outcome_min: float | None = None,
     outcome_max: float | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
-    missing: Sequence[object] = (),
+    missing: Sequence[object] | Mapping[Any, object] = (),
 ) -> Result:
     """Estimate a treatment's effect from one trial's data, as the service would.
 
@@ -84,7 +85,7 @@ def analyze(
     frame = None if isinstance(data, str | PathLike) else Frame(data)
     plan = Plan.of(protocol)
     options = _options(given, frame, plan)
-    codes = [str(code) for code in _listed(missing)]
+    codes = _codes(missing)
     if frame is None:
         wanted = options.columns
         table = read_table(
@@ -108,10 +109,13 @@ def _options(given: dict[str, Any], frame: Frame | None, plan: Plan) -> Options:
     def named(name: str, column: Column) -> str | None:
         if column is None or isinstance(column, str):
             return column
+        if _is_label(column):
+            return str(column)
         if frame is None:
             raise InvalidInput(f"{name}: must be a column's name when `data` is a file")
         return frame.add(name, column)
 
+    rows = frame.rows if frame is not None and given["data"] is not None else None
     fields = {name: given[name] for name in Options.model_fields}
     if np.ndim(fields["probability"]) or isinstance(fields["probability"], str):
         raise InvalidInput(
@@ -124,13 +128,13 @@ def _options(given: dict[str, Any], frame: Frame | None, plan: Plan) -> Options:
         fields["initial"] = dict(zip(("given control", "given treatment"), pair, strict=True))
     for name in ("covariates", "initial"):
         if fields[name] is not None:
-            fields[name] = [named(*column) for column in _several(name, fields[name])]
+            fields[name] = [named(*column) for column in _several(name, fields[name], rows)]
     if isinstance(by_site := fields["site_probabilities"], Mapping):
         fields["site_probabilities"] = {
             str(site): float(chance) if isinstance(chance, Real) else named(f"site {site}", chance)
             for site, chance in by_site.items()
         }
-    fields["categorical"] = _listed(fields["categorical"])
+    fields["categorical"] = [str(n) if _is_label(n) else n for n in _listed(fields["categorical"])]
     if frame is not None:
         fields["categorical"] += filter(
             frame.is_categorical, fields["covariates"] or plan.covariates
@@ -138,13 +142,18 @@ def _options(given: dict[str, Any], frame: Frame | None, plan: Plan) -> Options:
     return parse(Options, fields)
 
 
-def _several(field: str, columns: Any) -> list[tuple[str, Column]]:
+def _several(field: str, columns: Any, rows: int | None) -> list[tuple[str, Column]]:
     """Names, or the columns of a frame, a mapping or a matrix, each with a name to go by."""
     is_structured = getattr(getattr(columns, "dtype", None), "names", None)
     if isinstance(columns, Mapping) or hasattr(columns, "columns") or is_structured:
         return named_columns(field, columns)
     if hasattr(columns, "name") and hasattr(columns, "iloc"):  # one pandas series
         return [(str(columns.name or "x1"), columns)]
+    if rows is not None and getattr(columns, "ndim", 1) == 1:
+        columns = _listed(columns)
+        # Integers are a frame's labels, unless there is one for each unit.
+        if len(columns) != rows and all(map(_is_label, columns)):
+            return [(field, name) for name in columns]
     if not isinstance(columns, np.ndarray) or columns.dtype.kind in "OU":
         columns = _listed(columns)
         if all(isinstance(name, str) for name in columns):
@@ -152,6 +161,16 @@ def _several(field: str, columns: Any) -> list[tuple[str, Column]]:
         columns = np.array(columns, dtype=object)
     matrix = columns[:, None] if columns.ndim == 1 else columns
     return [(f"x{place}", values) for place, values in enumerate(np.atleast_2d(matrix).T, 1)]
+
+
+def _is_label(value: object) -> bool:
+    return isinstance(value, str | Integral) and not isinstance(value, bool)
+
+
+def _codes(missing: Any) -> list[str]:
+    if isinstance(missing, Mapping):
+        return [f"{name}={code}" for name, codes in missing.items() for code in _listed(codes)]
+    return [str(code) for code in _listed(missing)]
 
 
 def _listed(values: Any) -> list[Any]:

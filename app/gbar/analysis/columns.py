@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from gbar.analysis.dates import days, has_dates
 from gbar.analysis.levels import ABSENT, Levels, some
 from gbar.arrays import Flags, Floats
 from gbar.errors import InvalidInput, shown
@@ -22,7 +23,7 @@ _FEW_LEVELS = 10
 def require(table: Table, name: str, values: Floats, good: Flags, allowed: str) -> None:
     """Refuse the first row that is not `good`."""
     if not good.all():
-        row = int(np.argmin(good))
+        row = table.first(~good)
         got = "has no value" if np.isnan(values[row]) else f"got {values[row]:.10g}"
         raise table.refusal(row, name, f"{got}; allowed: {allowed}.")
 
@@ -30,6 +31,8 @@ def require(table: Table, name: str, values: Floats, good: Flags, allowed: str) 
 def levels_of(table: Table, name: str, expected: Iterable[object] = ()) -> Levels:
     """An `expected` level is one even if it looks like a missing value, as the region "NA" does."""
     keys = {level_key(label) for label in expected if label is not None}
+    if labels := table.labels(name):
+        return Levels.of(table.identifiers(name), labels)
     kept = [cell for cell in set(table.identifiers(name)) if cell and level_key(cell) in keys]
     return Levels.of(table.text(name, keep=kept))
 
@@ -68,7 +71,10 @@ def outcomes(table: Table, name: str, event: object = None) -> Floats:
 
 def covariate(table: Table, name: str, *, categorical: bool, exported: bool) -> Encoded:
     """A covariate of undeclared type. In an `exported` file, no cell is a slip of the hand."""
-    if not categorical:
+    labels = table.labels(name)
+    is_labelled = bool(labels) and labels.keys() >= set(table.cells(name)) - {""}
+    values: Floats | list[str | None] = []
+    if not (categorical or is_labelled):
         try:
             values = table.values(name)
         except InvalidInput as error:
@@ -78,13 +84,21 @@ def covariate(table: Table, name: str, *, categorical: bool, exported: bool) -> 
         else:
             if not isinstance(values, list):
                 return _moderate(table, name, values), ()
-    levels = Levels.of(table.identifiers(name) if exported else table.text(name))
+    levels = Levels.of(table.identifiers(name)) if exported else levels_of(table, name)
     count, filled = len(levels.labels), int(np.sum(levels.codes != ABSENT))
-    if count > MAX_LEVELS or (not exported and count > max(_FEW_LEVELS, filled / 2)):
+    too_many = count > MAX_LEVELS or (not exported and count > max(_FEW_LEVELS, filled / 2))
+    if not exported and isinstance(values, list) and has_dates(values):
+        try:
+            return days(table, name), ()
+        except InvalidInput:
+            if too_many:  # a few unclear dates still serve as levels
+                raise
+    if too_many:
         raise InvalidInput(
             f"covariates: column {shown(name)} has {count:,} different values in {filled:,} rows "
-            f"({some(levels.labels, 3)}), so it looks like an id, a date or free text. Leave it "
-            f"out, or recode it as numbers or as a few levels (at most {MAX_LEVELS})."
+            f"({some(levels.labels, 3)}), so it looks like an id or free text. Leave it out, "
+            f"or recode it as numbers, as dates such as 2024-03-31, or "
+            f"as a few levels (at most {MAX_LEVELS})."
         )
     return np.where(levels.codes == ABSENT, np.nan, levels.codes), levels.labels
 
@@ -97,7 +111,7 @@ def declared_covariate(table: Table, declared: Covariate) -> Encoded:
     codes = recoded(levels, declared.levels)
     unknown = np.isnan(codes) & (levels.codes != ABSENT)
     if unknown.any():
-        row = int(np.argmax(unknown))
+        row = table.first(unknown)
         got = shown(levels.labels[levels.codes[row]])
         raise table.refusal(row, name, f"got {got}; the protocol allows {some(declared.levels)}.")
     return codes, declared.levels

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from gbar.analysis import columns
+from gbar.analysis.echoes import is_the_arm
 from gbar.analysis.levels import ABSENT, Levels, some
+from gbar.analysis.order import canonical_order, enrolment_order, sort_keys
+from gbar.analysis.repeats import require_distinct_ids
 from gbar.arrays import Floats, Ints
 from gbar.errors import InvalidInput, TooLarge, shown
 from gbar.protocol import Covariate
@@ -16,21 +19,28 @@ from gbar.protocol.trial import MAX_COVARIATES, MAX_LEVELS_IN_ALL
 from gbar.tabular import Table, read_table
 from gbar.tabular.cells import name_key
 
-_CODING = ("control", "event", "categorical")
+_CODING = ("control", "event", "categorical", "id")
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """The units stand in an order that does not depend on the order of the file's rows."""
+
     covariates: Floats  # units × columns: a number, a level's position, or NaN
     names: tuple[str, ...]
     levels: tuple[tuple[str, ...], ...]  # each covariate's labels; none for a number
     arms: Ints  # 0 for control, 1 for treatment
+    arm_name: str
     arm_labels: tuple[str, str]
     outcomes: Floats  # NaN where missing
+    outcome_name: str
     binary: bool
+    order: Floats | None  # of enrolment
     table: Table  # these units' rows, for any further column
     rows_without_arm: tuple[int, ...]  # numbered as in the file
     rows_in_other_arms: tuple[int, ...]
+    arm_echoes: tuple[str, ...]  # covariates that were left out, because they give the arm away
+    distinct: bool  # whether ids have shown that nobody comes twice
 
 
 def read_dataset(
@@ -42,7 +52,7 @@ def read_dataset(
     covariates: Sequence[str] = (),
     **reading: Any,
 ) -> Dataset:
-    """`reading` holds the options of `read_table`, and control, event and categorical."""
+    """`reading` holds the options of `read_table`, and control, event, categorical and id."""
     coding = {name: reading.pop(name) for name in _CODING if name in reading}
     table = read_table(Path(path), columns=[arm, outcome, *covariates], **reading)
     return take_dataset(table, arm, treatment, outcome, covariates, **coding)
@@ -60,8 +70,14 @@ def take_dataset(
     categorical: Collection[str] = (),
     declared: Sequence[Covariate] = (),
     exported: bool = False,
+    id: str | None = None,
+    order: str | None = None,
+    further: Sequence[str] = (),
 ) -> Dataset:
-    """`declared` gives covariates their types. `exported` says that the service wrote the table."""
+    """`declared` gives covariates their types. `exported` says that the service wrote the table.
+
+    `further` names every other column that the analysis will read, to break ties in the order.
+    """
     _check_roles(arm, outcome, covariates, categorical)
     table.require(arm, outcome, *covariates)
     if not len(table):
@@ -71,7 +87,9 @@ def take_dataset(
         given = Levels.of(table.identifiers(arm))
     first, second = _two_arms(table, arm, given, control, treatment)
     compared = np.isin(given.codes, (first, second))
-    rows, units = np.array(table.row_numbers), table.where(compared.tolist())
+    rows, units = np.array(table.row_numbers), table.take(np.flatnonzero(compared).tolist())
+    if id is not None:
+        require_distinct_ids(units, id)
 
     types = {name_key(covariate.name): covariate for covariate in declared}
     forced = set(map(name_key, categorical))
@@ -84,15 +102,29 @@ def take_dataset(
     if sum(len(labels) for _, labels in encoded) > MAX_LEVELS_IN_ALL:
         raise TooLarge(f"covariates: at most {MAX_LEVELS_IN_ALL} levels in all")
     outcomes = columns.outcomes(units, outcome, event)
+    arms = (given.codes[compared] == second).astype(int)
+    kept = {
+        name: (values, labels)
+        for name, (values, labels) in zip(covariates, encoded, strict=True)
+        if exported or not is_the_arm(values, arms, categorical=bool(labels))
+    }
+    matrix = np.array([values for values, _ in kept.values()]).reshape(-1, len(units)).T
+    enrolment = None if order is None else enrolment_order(units, order)
+    placed = canonical_order(matrix, [arms, outcomes, *sort_keys(units, further)], enrolment)
     return Dataset(
-        covariates=np.array([values for values, _ in encoded]).reshape(-1, len(units)).T,
-        names=tuple(covariates),
-        levels=tuple(labels for _, labels in encoded),
-        arms=(given.codes[compared] == second).astype(int),
+        covariates=matrix[placed],
+        names=tuple(kept),
+        levels=tuple(labels for _, labels in kept.values()),
+        arms=arms[placed],
+        arm_name=arm,
         arm_labels=(given.labels[first], given.labels[second]),
-        outcomes=outcomes,
+        outcomes=outcomes[placed],
+        outcome_name=outcome,
         binary=bool(np.isin(outcomes[~np.isnan(outcomes)], (0, 1)).all()),
-        table=units,
+        order=None if enrolment is None else enrolment[placed],
+        table=units.take(placed.tolist()),
+        arm_echoes=tuple(name for name in covariates if name not in kept),
+        distinct=exported or id is not None,
         rows_without_arm=tuple(rows[given.codes == ABSENT].tolist()),
         rows_in_other_arms=tuple(rows[~compared & (given.codes != ABSENT)].tolist()),
     )

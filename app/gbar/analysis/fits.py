@@ -6,7 +6,6 @@ from gbar.analysis import columns
 from gbar.analysis.dataset import Dataset
 from gbar.analysis.levels import some
 from gbar.analysis.options import Options
-from gbar.analysis.order import enrolment_order
 from gbar.analysis.plan import Plan
 from gbar.arrays import Floats
 from gbar.errors import InvalidInput, about, shown
@@ -27,9 +26,12 @@ def is_export(table: Table, options: Options) -> bool:
     return is_own and options.event is None and all(map(table.has, _INITIAL))
 
 
+def order_column(table: Table, options: Options, exported: bool) -> str | None:
+    return options.order or (_SEQUENCE if exported and table.has(_SEQUENCE) else None)
+
+
 def build_sample(data: Dataset, options: Options, plan: Plan, exported: bool) -> Sample:
     outcome = _outcome(data, options, plan, exported)
-    order = options.order or (_SEQUENCE if exported and data.table.has(_SEQUENCE) else None)
     return Sample(
         covariates=np.ascontiguousarray(data.covariates),
         levels=tuple(map(len, data.levels)),
@@ -37,7 +39,7 @@ def build_sample(data: Dataset, options: Options, plan: Plan, exported: bool) ->
         arms=data.arms[:, None],
         outcomes=data.outcomes,
         binary=outcome.binary,
-        order=None if order is None else enrolment_order(data.table, order),
+        order=data.order,
         bounds=(outcome.min, outcome.max),
     )
 

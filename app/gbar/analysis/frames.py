@@ -46,6 +46,10 @@ class Frame(Mapping[str, Sequence[str]]):
             return name
         return own
 
+    @property
+    def rows(self) -> int:
+        return len(next(iter(self._columns.values()), ()))
+
     def is_categorical(self, name: str) -> bool:
         return any(
             str(getattr(values, "dtype", "")).casefold().startswith(("categor", "enum"))
@@ -54,8 +58,7 @@ class Frame(Mapping[str, Sequence[str]]):
         )
 
     def table(self, decimal: str | None, missing: Sequence[str]) -> Table:
-        count = len(next(iter(self._columns.values()), ()))
-        return Table(self, range(1, count + 1), separator=",", decimal=decimal, missing=missing)
+        return Table(self, range(1, self.rows + 1), separator=",", decimal=decimal, missing=missing)
 
     def _put(self, name: str, values: Any) -> None:
         is_column = hasattr(values, "__len__") and getattr(values, "ndim", 1) == 1

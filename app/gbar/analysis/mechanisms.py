@@ -30,11 +30,19 @@ class Mechanism:
     note: str
     sites: Ints | None = None
 
-    def warnings(self, data: Dataset) -> list[str]:
-        """Signs that these are not the probabilities that assigned these arms."""
+    @property
+    def _chance(self) -> Floats:
         chance = self.average if self.own is None else self.own
         assert chance is not None
-        chance = np.clip(chance, 1e-9, 1 - 1e-9)
+        return np.clip(chance, 1e-9, 1 - 1e-9)
+
+    def chance_of(self, arms: Ints) -> Floats:
+        """Each unit's chance of the arm that it got, as near as is known."""
+        return np.where(arms == 1, self._chance, 1 - self._chance)
+
+    def warnings(self, data: Dataset) -> list[str]:
+        """Signs that these are not the probabilities that assigned these arms."""
+        chance = self._chance
         signs = 2 * data.arms - 1
         reversed_fits_better = -signs @ np.log(chance / (1 - chance)) > _SURPRISE
         is_far = abs(np.sum(data.arms - chance)) > _FAR * np.sqrt(chance @ (1 - chance))
@@ -78,7 +86,7 @@ def _by_site(data: Dataset, column: str, known: Mapping[str, float | str]) -> Me
     sites = columns.levels_of(data.table, column, known)
     if (absent := sites.codes == ABSENT).any():
         cause = "has no value; allowed: a site in every row with an arm."
-        raise data.table.refusal(int(np.argmax(absent)), column, cause)
+        raise data.table.refusal(data.table.first(absent), column, cause)
     sizes = np.bincount(sites.codes)
     if len(sizes) > MAX_SITES or (not known and len(sizes) > len(data.arms) / 2):
         raise InvalidInput(
@@ -116,7 +124,7 @@ class _Stated:
         for site, label in enumerate(sites.labels):
             if site not in self._known:
                 cause = f"got {shown(label)}; the sites with a probability are {some(known)}."
-                raise data.table.refusal(sites.first_row(site), column, cause)
+                raise data.table.refusal(data.table.first(sites.codes == site), column, cause)
 
     def of(self, site: int) -> Floats:
         chance = self._known[site]
@@ -148,7 +156,7 @@ class _Estimated:
 
 def _possible(data: Dataset, column: str, chance: Floats) -> Floats:
     if (impossible := chance == 1 - data.arms).any():
-        row = int(np.argmax(impossible))
+        row = data.table.first(impossible)
         arm = shown(data.arm_labels[data.arms[row]])
         cause = (
             f"the chance of the treatment is {chance[row]:g}, yet the unit got "

@@ -25,6 +25,7 @@ class Options(Value):
     covariates: tuple[str, ...] | None
     categorical: tuple[str, ...]
     order: str | None
+    id: str | None
 
     probability: float | None = Field(gt=0, lt=1)
     average_design: str | None
@@ -42,8 +43,15 @@ class Options(Value):
     def columns(self) -> list[str]:
         """Those that the table must have."""
         design = (self.average_design, self.own_probability, self.site)
-        named = (self.arm, self.outcome, *design, self.order, *(self.initial or ()))
+        named = (self.arm, self.outcome, *design, self.order, self.id, *(self.initial or ()))
         return [name for name in named if name is not None] + list(self.covariates or ())
+
+    @property
+    def design_columns(self) -> list[str]:
+        """Those that say how a unit was assigned, or what was predicted for it."""
+        by_site = sorted(c for c in (self.site_probabilities or {}).values() if isinstance(c, str))
+        named = (self.average_design, self.own_probability, self.site, *by_site)
+        return [name for name in named if name is not None] + list(self.initial or ())
 
     @property
     def asks_for_a_fit(self) -> bool:

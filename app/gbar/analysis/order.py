@@ -1,50 +1,55 @@
-"""The order of enrolment, from a column of numbers or of dates."""
+"""An order of the units that follows from their values, and not from where their rows stood."""
 
-from collections.abc import Sequence
-from datetime import UTC, datetime
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gbar.analysis import columns
-from gbar.arrays import Floats
-from gbar.errors import shown
+from gbar.analysis.dates import days
+from gbar.analysis.levels import Levels
+from gbar.arrays import Floats, Ints
+from gbar.errors import InvalidInput
 from gbar.tabular import Table
-
-_DAYS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%d-%b-%Y", "%d%b%Y")
-_FORMATS = (None, *(day + time for day in _DAYS for time in ("", " %H:%M", " %H:%M:%S")))
 
 
 def enrolment_order(table: Table, name: str) -> Floats:
-    """Numbers as they are, and dates as their ranks. One format must read the whole column."""
-    cells = table.values(name)
-    if not isinstance(cells, list):
+    """Numbers as they are, and dates as their ranks."""
+    if not isinstance(table.values(name), list):
         return columns.numbers(table, name)
-    readings = [_leading_times(cells, form) for form in _FORMATS]
-    advice = "a number, or a date such as 2024-03-31"
-    if (row := max(map(len, readings))) < len(cells):
-        got = f"got {shown(cells[row])}" if cells[row] else "has no value"
-        raise table.refusal(row, name, f"{got}; allowed: {advice}, in one format throughout.")
-    first, *others = (
-        np.searchsorted(np.sort(times), times) + 1.0 for times in readings if len(times) == row
-    )
-    for other in others:
-        if (differs := first != other).any():
-            row = int(np.argmax(differs))
-            cause = f"{shown(cells[row])} could have the day or the month first. Use {advice}."
-            raise table.refusal(row, name, cause)
-    return first
+    ranks = days(table, name, ranked=True)
+    columns.require(table, name, ranks, ~np.isnan(ranks), "a number or a date in every row")
+    return ranks
 
 
-def _leading_times(cells: Sequence[str | None], form: str | None) -> list[float]:
-    """Up to the first cell that is not in this format. None stands for ISO 8601."""
-    times = []
-    for cell in cells:
+def canonical_order(
+    covariates: Floats, further: Sequence[NDArray[Any]], enrolment: Floats | None
+) -> Ints:
+    """Sorted by value, shuffled in one fixed way, and then sorted by `enrolment` if it is known.
+
+    Folds are dealt along this order. After the shuffle they are as good as random, and only ranks
+    count, so a change of units moves nobody.
+    """
+    keys = [*sorted(covariates.T, key=_precedence), *further]
+    sorted_rows = np.lexsort((keys if enrolment is None else [*keys, enrolment])[::-1])
+    # NumPy promises that this generator's stream will never change.
+    rows = sorted_rows[np.random.RandomState(0).permutation(len(sorted_rows))]
+    return rows if enrolment is None else rows[np.argsort(enrolment[rows], kind="stable")]
+
+
+def sort_keys(table: Table, names: Iterable[str]) -> list[NDArray[Any]]:
+    """Those of these columns that the table has. Whoever needs a column reports its faults."""
+    keys: list[NDArray[Any]] = []
+    for name in filter(table.has, names):
         try:
-            if form is None:
-                time = datetime.fromisoformat(cell or "")
-            else:
-                time = datetime.strptime(cell or "", form).replace(tzinfo=UTC)
-        except ValueError:
-            break
-        times.append(time.replace(tzinfo=time.tzinfo or UTC).timestamp())
-    return times
+            keys.append(table.numbers(name))
+        except InvalidInput:
+            keys.append(Levels.of(table.cells(name)).codes)
+    return keys
+
+
+def _precedence(values: Floats) -> tuple[int, list[int], list[float]]:
+    """The finest covariate leads, so that its name and the coding of levels seldom matter."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    return -len(distinct), sorted(counts.tolist()), distinct.tolist()

@@ -17,6 +17,7 @@ from gbar.inference.estimands import Estimand, Question
 from gbar.protocol import AnalysisPlan, Condition, Covariate, Policy, Protocol, parse
 from gbar.protocol.files import read_json
 from gbar.protocol.values import choose, folded
+from gbar.spelling import level_key
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,13 @@ class Plan:
         return (
             tuple(covariate.name for covariate in self.declared) or self.analysis.adjust_for or ()
         )
+
+    @property
+    def rule_columns(self) -> list[str]:
+        """Those that a subgroup or a policy reads."""
+        cases = [case for policy in self.analysis.policies for case in policy.cases]
+        rules = [group.where for group in self.analysis.subgroups] + [case.where for case in cases]
+        return sorted({condition.covariate for where in rules for condition in where})
 
     def estimand(self, question: Question, data: Dataset, binary: bool) -> Estimand:
         """Only the rules that `question` names need their columns in the file."""
@@ -131,5 +139,8 @@ class _Rules:
             arms = Levels.of(labels)
             if (position := arms.find(label)) is not None:
                 return arms.first_row(position)
+        coded = columns.levels_of(self._data.table, self._data.arm_name, in_file)
+        if (position := coded.aliases.get(level_key(label))) is not None:
+            return int(self._data.arms[coded.first_row(position)])
         allowed = [*(policy.name for policy in others), *in_file]
         raise InvalidInput(f"{field}: got {shown(label)}; allowed: {some(allowed, 52)}")

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from pydantic import Field
 
 from gbar.analysis.dataset import take_dataset
-from gbar.analysis.fits import build_sample, initial_fit, is_export
+from gbar.analysis.fits import build_sample, initial_fit, is_export, order_column
 from gbar.analysis.mechanisms import as_design, read_mechanism
 from gbar.analysis.options import Options
 from gbar.analysis.plan import Plan
-from gbar.analysis.warnings import gaps, lone_levels, misused_export
+from gbar.analysis.warnings import gaps, lone_levels, misused_export, near_arm_echoes
 from gbar.errors import InvalidInput, shown
 from gbar.inference.estimands import Question
 from gbar.inference.report import Analysis, Estimate
@@ -38,6 +38,9 @@ def run(table: Table, options: Options, plan: Plan, asked: Mapping[str, object])
         categorical=options.categorical,
         declared=plan.declared,
         exported=exported,
+        id=options.id,
+        order=order_column(table, options, exported),
+        further=options.design_columns + plan.rule_columns,
     )
     sample = build_sample(data, options, plan, exported)
     known = options.site_probabilities or (protocol.design.site_probabilities if protocol else {})
@@ -59,7 +62,9 @@ def run(table: Table, options: Options, plan: Plan, asked: Mapping[str, object])
     control, treatment = map(shown, data.arm_labels)
     kind = "binary" if sample.binary else "continuous"
     compared = f"The treatment is {treatment}, the control {control}, and the outcome is {kind}."
-    warnings = gaps(data) + misused_export(data, options)
+    warnings = gaps(data, mechanism.chance_of(data.arms)) + misused_export(data, options)
+    if options.probability is not None:
+        warnings += near_arm_echoes(data)
     warnings += mechanism.warnings(data) + estimate.warnings
     if not (exported or protocol):
         warnings += lone_levels(data)

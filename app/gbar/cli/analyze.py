@@ -18,7 +18,9 @@ _QUESTION, _MODEL, _FILE = "What to estimate", "Outcome model", "Reading the fil
 @app.command()
 def analyze(
     *,
-    file: Annotated[Path, typer.Argument(help="CSV, TSV or Excel, with one row a unit.")],
+    file: Annotated[
+        Path, typer.Argument(help="CSV, Excel, SAS, Stata or SPSS, with one row a unit.")
+    ],
     arm: Annotated[str, in_panel(_COLUMNS, "COL", "The arm that each unit got.")],
     treatment: Annotated[
         Text, in_panel(_COLUMNS, "LEVEL", "The treatment's level. Required without --protocol.")
@@ -36,6 +38,9 @@ def analyze(
     ] = None,
     order: Annotated[
         Text, in_panel(_COLUMNS, "COL", "Enrolment order or date, to adjust for drift.")
+    ] = None,
+    id: Annotated[
+        Text, in_panel(_COLUMNS, "COL", "Each unit's id. A file that repeats one is refused.")
     ] = None,
     probability: Annotated[
         float | None, in_panel(_DESIGN, "P", "Every unit's chance of the treatment.")
@@ -97,7 +102,9 @@ def analyze(
     sheet: Annotated[Text, in_panel(_FILE, "NAME", "The workbook's sheet.")] = None,
     encoding: Annotated[Text, in_panel(_FILE, "NAME", "Such as cp1251 or shift_jis.")] = None,
     decimal: Annotated[Text, in_panel(_FILE, "MARK", "The decimal mark, '.' or ','.")] = None,
-    missing: Annotated[Texts, in_panel(_FILE, "A,B", "Further codes for a missing value.")] = None,
+    missing: Annotated[
+        Texts, in_panel(_FILE, "A,B", "Codes for a missing value: -99, or COL=9 for one column.")
+    ] = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print the result in the shape of GET /estimate.")
     ] = False,

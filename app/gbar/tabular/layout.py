@@ -62,10 +62,7 @@ def split_columns(
     if header is None:
         raise InvalidInput("The file is empty. It needs a row of column names, then the data.")
     names = {place: name for place, cell in enumerate(header.cells) if (name := clean(cell))}
-    keys = set(map(name_key, names.values()))
-    if absent := [name for name in wanted if name_key(name) not in keys]:
-        raise no_such_columns(absent, list(names.values()))
-    _check_distinct(names, header.position + 1)
+    check_names(names, wanted, f"Row {header.position + 1}")
 
     below = enumerate(rows[header.position + 1 :], header.position + 2)
     body = {number: row for number, row in below if is_filled(row)}
@@ -76,12 +73,15 @@ def split_columns(
     return {name: columns[place] for place, name in names.items()}, list(body)
 
 
-def _check_distinct(names: dict[int, str], row: int) -> None:
+def check_names(names: dict[int, str], wanted: Sequence[str], where: str) -> None:
+    keys = set(map(name_key, names.values()))
+    if absent := [name for name in wanted if name_key(name) not in keys]:
+        raise no_such_columns(absent, list(names.values()))
     first: dict[str, int] = {}
     for place, name in names.items():
         if (earlier := first.setdefault(name_key(name), place)) != place:
             raise InvalidInput(
-                f"Row {row}: columns {earlier + 1} and {place + 1} are both named {shown(name)}. "
+                f"{where}: columns {earlier + 1} and {place + 1} are both named {shown(name)}. "
                 "Rename or delete one of them."
             )
 

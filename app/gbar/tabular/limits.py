@@ -8,6 +8,8 @@ MAX_PACKING_RATIO = 200  # real workbooks unpack to 5-30 times their size
 MAX_ROWS = 1_048_576  # Excel's own limit
 MAX_COLUMNS = 5_000
 MAX_CELLS = 10_000_000
+MAX_READING_SECONDS = 60  # these two bind the process that reads a binary format
+MAX_READING_BYTES = 2_000_000_000
 
 
 def check_limit(count: int, limit: int, unit: str) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from gbar.errors import InvalidInput, shown
 from gbar.files import read_file
+from gbar.tabular.binary import binary_format, read_data_set, read_old_workbook
 from gbar.tabular.decoding import decode
 from gbar.tabular.delimited import read_delimited
 from gbar.tabular.layout import split_columns
@@ -14,12 +15,9 @@ from gbar.tabular.workbook import read_workbook
 
 _ZIP = b"PK\x03\x04"
 _UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password",
     b"\x1f\x8b": "compressed with gzip",
     b"%PDF-": "a PDF",
-    b"$FL2": "an SPSS data set",
-    b"<stata_dta>": "a Stata data set",
-    b"HEADER RECORD*******": "a SAS transport file",
+    b"**COMPRESSED**": "a SAS file made by PROC CPORT",
     b"<?xml": "XML",
 }
 
@@ -33,11 +31,12 @@ def read_table(
     decimal: str | None = None,
     missing: Collection[str] = (),
 ) -> Table:
-    """Read delimited text or an .xlsx workbook. The content decides which, not the name.
+    """Read delimited text, a workbook, or a SAS, Stata or SPSS file, as the content shows.
 
     `columns` are the names that the caller needs: they locate the header and the sheet, and a
     file without them is refused. `sheet`, `encoding` and `decimal` ("." or ",") settle what the
-    file leaves open. `missing` adds a study's own codes for a missing value, such as "UNK".
+    file leaves open. `missing` adds a study's own codes for a missing value, such as "UNK",
+    or "healed=9" for one column.
     """
     if decimal not in (None, ".", ","):
         raise InvalidInput(f"The decimal mark must be '.' or ',', not {shown(decimal)}.")
@@ -46,7 +45,17 @@ def read_table(
     for signature, kind in _UNSUPPORTED.items():
         if data.startswith(signature):
             raise InvalidInput(f"The file is {kind}. Save its data as plain CSV or .xlsx.")
-    if data.startswith(_ZIP):
+    form = binary_format(data)
+    if form == "xls":
+        rows, separator = read_old_workbook(data, columns, sheet, encoding), None
+    elif form:
+        path = None if isinstance(source, bytes) else source
+        stored, labels = read_data_set(data, form, columns, encoding, path)
+        numbers = range(1, max(map(len, stored.values()), default=0) + 1)
+        return Table(
+            stored, numbers, separator=",", decimal=decimal, missing=missing, labels=labels
+        )
+    elif data.startswith(_ZIP):
         rows, separator = read_workbook(data, columns, sheet), None
     else:
         rows, separator = read_delimited(decode(data, encoding), columns)

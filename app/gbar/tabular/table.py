@@ -1,10 +1,11 @@
 """A file's columns, read on demand as text or as numbers."""
 
+import copy
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, compress
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from gbar.errors import InvalidInput, shown
 from gbar.spelling import ANSWERS, MISSING_NUMBER, MISSING_TEXT, folded, is_numeral, level_key
 from gbar.tabular.cells import SPREADSHEET_ERRORS, UNCALCULATED, clean, name_key
+from gbar.tabular.codes import MissingCodes
 from gbar.tabular.numerals import decimal_marks, read_numbers, read_plain_numbers
 
 T = TypeVar("T")
@@ -35,6 +37,7 @@ class Table:
 
     A column is interpreted only when asked for, so a mess in an unused one does no harm. The
     `*_cells` methods return a `Problem` in place of each bad cell; the others raise the first.
+    `labels` holds the value labels of each column's codes.
     """
 
     def __init__(
@@ -45,6 +48,7 @@ class Table:
         separator: str | None = None,
         decimal: str | None = None,
         missing: Collection[str] = (),
+        labels: Mapping[str, Mapping[str, str]] | None = None,
     ) -> None:
         self.columns = tuple(cells)
         self.row_numbers = tuple(row_numbers)
@@ -52,7 +56,8 @@ class Table:
         self._names = {name_key(name): name for name in cells}
         self._separator = separator
         self._decimal = decimal
-        self._missing = frozenset(map(level_key, missing))
+        self._missing = MissingCodes(missing, cells)
+        self._labels = labels or {}
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -65,17 +70,29 @@ class Table:
         if absent := [name for name in names if not self.has(name)]:
             raise no_such_columns(absent, self.columns)
 
-    def where(self, keep: Sequence[bool]) -> "Table":
-        """The rows flagged in `keep`, under their old numbers."""
-        if all(keep):
-            return self
-        return Table(
-            {name: list(compress(cells, keep)) for name, cells in self._cells.items()},
-            list(compress(self.row_numbers, keep)),
-            separator=self._separator,
-            decimal=self._decimal,
-            missing=self._missing,
-        )
+    def take(self, positions: Sequence[int]) -> "Table":
+        """These rows in this order, under their old numbers."""
+        taken = copy.copy(self)
+        taken.row_numbers = tuple(self.row_numbers[position] for position in positions)
+        taken._cells = _Taken(self._cells, positions)
+        return taken
+
+    def first(self, flagged: NDArray[np.bool_]) -> int:
+        """The position of the flagged row that comes first in the file."""
+        return int(min(np.flatnonzero(flagged), key=self.row_numbers.__getitem__))
+
+    def labels(self, name: str) -> dict[str, str]:
+        """The value label of each code that has one."""
+        labels = self._labels.get(self._own_name(name), {})
+        return {clean(code): clean(label) for code, label in labels.items() if clean(label)}
+
+    def cells(self, name: str) -> list[str]:
+        """Trimmed, with the codes for a missing value emptied, and otherwise not interpreted."""
+        cells = list(map(clean, self._cells[self._own_name(name)]))
+        if not self._missing.apply_to(name):
+            return cells
+        coded = self._missing.among(name, cells, self.labels(name))
+        return ["" if cell in coded else cell for cell in cells]
 
     def refusal(self, position: int, name: str, cause: str) -> InvalidInput:
         """The error for a cell that was read, but that the caller cannot accept."""
@@ -87,7 +104,7 @@ class Table:
 
     def identifiers(self, name: str) -> list[str | None]:
         """As `text`, but only an empty cell is missing: an id may well be "NA"."""
-        return self.text(name, keep=self._column(name))
+        return self.text(name, keep=self.cells(name))
 
     def numbers(self, name: str) -> NDArray[np.float64]:
         """Finite numbers, with NaN where missing."""
@@ -115,21 +132,30 @@ class Table:
         return self.text(name, keep=keep)
 
     def text_cells(self, name: str, *, keep: Collection[str] = ()) -> list[str | Problem | None]:
-        kept = set(keep) - {""}
+        """Codes give way to their labels if more of those are among the values to `keep`."""
+        kept, cells = set(keep) - {""}, self.cells(name)
+        if labels := self.labels(name):
+            keys, used = set(map(level_key, kept)), set(cells)
+            as_codes = sum(level_key(cell) in keys for cell in used)
+            if sum(level_key(labels.get(cell, cell)) in keys for cell in used) > as_codes:
+                cells = [labels.get(cell, cell) for cell in cells]
 
         def read(row: int, cell: str) -> str | Problem | None:
             if cause := _spreadsheet_error(cell):
                 return self._problem(row, name, cause)
             return str(cell) if cell in kept or folded(cell) not in MISSING_TEXT else None
 
-        return list(map(read, self.row_numbers, self._column(name)))
+        return list(map(read, self.row_numbers, cells))
 
     def number_cells(self, name: str) -> list[float | Problem | None]:
-        return self._number_cells(name, self._column(name))
+        return self._number_cells(name, self.cells(name))
 
     def outcome_cells(self, name: str) -> list[float | Problem | None]:
-        cells = [ANSWERS.get(folded(cell), cell) for cell in self._column(name)]
-        return self._number_cells(name, cells)
+        cells, labels = self.cells(name), self.labels(name)
+        answers = {code: label for code, label in labels.items() if folded(label) in ANSWERS}
+        if answers.keys() >= set(cells) - {""}:  # as where 1 is yes and 2 is no
+            cells = [answers.get(cell, cell) for cell in cells]
+        return self._number_cells(name, [ANSWERS.get(folded(cell), cell) for cell in cells])
 
     def _number_cells(self, name: str, cells: list[str]) -> list[float | Problem | None]:
         readings = read_numbers(cells, self._decimal, self._file_convention)
@@ -141,15 +167,9 @@ class Table:
         ]
 
     def _plain_numbers(self, name: str) -> NDArray[np.float64] | None:
-        cells = self._column(name) if self._missing else self._cells[self._own_name(name)]
+        own = self._own_name(name)
+        cells = self.cells(own) if self._missing.apply_to(own) else self._cells[own]
         return read_plain_numbers(cells, self._decimal, self._file_convention)
-
-    def _column(self, name: str) -> list[str]:
-        cells = list(map(clean, self._cells[self._own_name(name)]))
-        if not self._missing:
-            return cells
-        coded = {cell for cell in set(cells) if level_key(cell) in self._missing}
-        return ["" if cell in coded else cell for cell in cells]
 
     def _own_name(self, name: str) -> str:
         """`name` as the file spells it."""
@@ -170,8 +190,23 @@ class Table:
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
-        first_rows = chain.from_iterable(cells[:1000] for cells in self._cells.values())
-        return decimal_marks(map(clean, first_rows))
+        return decimal_marks(map(clean, chain.from_iterable(self._cells.values())))
+
+
+class _Taken(Mapping[str, Sequence[str]]):
+    """Some rows of each column, picked when the column is read."""
+
+    def __init__(self, cells: Mapping[str, Sequence[str]], positions: Sequence[int]) -> None:
+        self._cells, self._positions = cells, positions
+
+    def __getitem__(self, name: str) -> Sequence[str]:
+        return list(map(self._cells[name].__getitem__, self._positions))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._cells)
+
+    def __len__(self) -> int:
+        return len(self._cells)
 
 
 def no_such_columns(absent: Iterable[str], found: Sequence[str]) -> InvalidInput:
@@ -194,7 +229,7 @@ def _spreadsheet_error(cell: str) -> str | None:
 def _checked(cells: Sequence[T | Problem]) -> list[T]:
     good = [cell for cell in cells if not isinstance(cell, Problem)]
     if bad := len(cells) - len(good):
-        first = next(cell for cell in cells if isinstance(cell, Problem))
+        first = min((cell for cell in cells if isinstance(cell, Problem)), key=lambda p: p.row)
         others = f" In all, {bad:,} cells of this column cannot be read." if bad > 1 else ""
         raise InvalidInput(f"{first}{others}")
     return good

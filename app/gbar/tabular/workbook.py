@@ -5,7 +5,7 @@ import re
 import shutil
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date, datetime, time
 from itertools import repeat
 from typing import Any
@@ -36,7 +36,8 @@ def read_workbook(data: bytes, wanted: Sequence[str], sheet: str | None) -> list
             warnings.filterwarnings("ignore", module="openpyxl")
             options = {"read_only": True, "keep_links": False}
             book = openpyxl.load_workbook(io.BytesIO(unpacked), data_only=True, **options)
-            chosen = _choose(book.worksheets, wanted, sheet)
+            visible = {each.title: each.sheet_state == "visible" for each in book.worksheets}
+            chosen = book[choose_sheet(visible, lambda title: _rows(book[title]), wanted, sheet)]
             formulas = None
             if _FORMULA_WITHOUT_RESULT.search(unpacked):
                 formulas = openpyxl.load_workbook(io.BytesIO(unpacked), **options)[chosen.title]
@@ -75,16 +76,25 @@ def _unpack(data: bytes) -> bytes:
     return unpacked
 
 
-def _choose(sheets: Sequence[Any], wanted: Sequence[str], name: str | None) -> Any:
+def choose_sheet(
+    visible: Mapping[str, bool],
+    rows: Callable[[str], Iterable[Row]],
+    wanted: Sequence[str],
+    name: str | None,
+) -> str:
+    """`visible` has every sheet's title."""
+    sheets = list(visible)
     if name is not None:
         for sheet in sheets:
-            if name_key(sheet.title) == name_key(name):
+            if name_key(sheet) == name_key(name):
                 return sheet
         raise InvalidInput(f"The workbook has no sheet {shown(name)}. It has {_titles(sheets)}.")
+    if not sheets:
+        raise InvalidInput(f"The workbook has no sheet of data. {_RESAVE}")
     matches = {
         sheet: header.matches
         for sheet in sheets
-        if sheet.sheet_state == "visible" and (header := find_header(_rows(sheet), wanted))
+        if visible[sheet] and (header := find_header(rows(sheet), wanted))
     }
     most = max(matches.values(), default=0)
     best = [sheet for sheet, count in matches.items() if count == most]
@@ -96,8 +106,8 @@ def _choose(sheets: Sequence[Any], wanted: Sequence[str], name: str | None) -> A
     return (best or sheets)[0]
 
 
-def _titles(sheets: Sequence[Any]) -> str:
-    return ", ".join(shown(sheet.title) for sheet in sheets[:20])
+def _titles(sheets: Sequence[str]) -> str:
+    return ", ".join(map(shown, sheets[:20]))
 
 
 def _rows(sheet: Any, formulas: Any = None) -> Iterator[list[str]]:
