@@ -21,6 +21,7 @@ from gbar.tabular import Table
 class Result(Estimate):
     """The fields of GET /estimate, which `model_dump` gives, and notes on how they were made."""
 
+    plan_amendments: None = None  # only a live trial has a history
     notes: list[str] = Field(exclude=True)
 
 
