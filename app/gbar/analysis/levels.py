@@ -28,7 +28,7 @@ class Levels:
             code: labels[code] for code in filter(None, set(cells)) if labels and code in labels
         }
         if named:
-            cells = [named.get(cell, cell) for cell in cells]
+            cells = [cell and named.get(cell, cell) for cell in cells]
         counts = Counter(cell for cell in cells if cell is not None)
         keys = {cell: level_key(cell) for cell in sorted(counts, key=lambda c: (-counts[c], c))}
         # Y is yes among answers, but not among the levels X, Y and Z.
