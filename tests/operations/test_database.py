@@ -1,6 +1,8 @@
 """The schema, and connections that go wrong."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 
 import psycopg
 import pytest
@@ -15,6 +17,7 @@ from gbar.storage.database import Database
 from gbar.storage.tables import metadata
 from tests.operations.harness.proxy import Proxy
 from tests.support.trials import Trial, bearer, ok, refused
+from tests.support.waiting import eventually
 
 
 @pytest.fixture
@@ -96,3 +99,23 @@ def test_an_outage_is_a_503_that_the_metrics_key_can_watch(postgres, serving):
     for reply in (trial.enroll("a", age=50), http.get("/health"), http.get("/health/ready")):
         assert postgres.password not in refused(reply, 503) and "retry-after" in reply.headers
     assert "gbar_database_up 0.0" in http.get("/metrics", headers=bearer("watcher")).text
+
+
+def test_a_pooler_with_no_server_behind_it_is_soon_given_up(postgres, monkeypatch):
+    monkeypatch.setattr(watched, "LONGEST_SILENCE_SECONDS", math.inf)  # so that is not what ends it
+    monkeypatch.setattr(watched, "_RECHECK_SECONDS", 0.05)
+    monkeypatch.setattr(watched, "timeout_from_conninfo", lambda _: 0.5)
+
+    def answers(database):
+        with suppress(Unavailable), database.reading() as connection:
+            return connection.scalar(text("SELECT true"))
+
+    with Proxy(postgres.port) as pooler:
+        url = postgres.url("postgres").replace(f":{postgres.port}/", f":{pooler.port}/")
+        with closing(Database(f"{url}?sslmode=disable")) as database:
+            eventually(lambda: answers(database))
+            pooler.logins_only = True
+            assert not answers(database)  # on the connection that it had
+            assert not answers(database)  # on a new one
+            pooler.logins_only = False
+            eventually(lambda: answers(database))

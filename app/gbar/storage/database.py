@@ -10,15 +10,22 @@ from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc
 from sqlalchemy.dialects import postgresql, sqlite
 
 from gbar.errors import InvalidInput, Unavailable
-from gbar.storage import postgres
+from gbar.storage import libpq, postgres
 
 LOCK_TIMEOUT_SECONDS = 20
 
 
 class Database:
     def __init__(self, url: str) -> None:
-        self.url = _parse(url)
-        self.is_sqlite = self.url.get_backend_name() == "sqlite"
+        url = url.strip()
+        self.is_sqlite = not libpq.is_address(url)
+        if self.is_sqlite:
+            self.url, parameters = _sqlite_url(url), {}
+            self._name = f"sqlite:///{self.url.database}"
+        else:
+            given = libpq.read(url)
+            self.url, parameters = make_url("postgresql+psycopg://"), libpq.with_defaults(given)
+            self._name = libpq.describe(given)
         try:
             self.engine: Engine = create_engine(
                 self.url, hide_parameters=True, pool_size=10, max_overflow=10, pool_timeout=5
@@ -29,10 +36,10 @@ class Database:
         if self.is_sqlite:
             event.listen(self.engine, "connect", _prepare_sqlite)
         else:
-            postgres.configure(self.engine, LOCK_TIMEOUT_SECONDS)
+            postgres.configure(self.engine, parameters, LOCK_TIMEOUT_SECONDS)
 
     def __str__(self) -> str:
-        return f"sqlite:///{self.url.database}" if self.is_sqlite else _without_secrets(self.url)
+        return self._name
 
     def create_file(self) -> None:
         """Make a SQLite file that only its owner can read: it will hold the trials' secrets."""
@@ -83,16 +90,12 @@ def _translated() -> Iterator[None]:
         raise
 
 
-def _parse(text: str) -> URL:
+def _sqlite_url(text: str) -> URL:
     allowed = "allowed: postgresql://USER:PASSWORD@HOST/DATABASE or sqlite:///PATH"
     try:
         url = make_url(text)
     except (exc.ArgumentError, ValueError):
         raise InvalidInput(f"GBAR_DATABASE_URL: is not a URL; {allowed}") from None
-    if url.get_backend_name() in ("postgresql", "postgres"):
-        if "@" in (url.host or ""):  # errors name the host, which would show part of the password
-            raise InvalidInput("GBAR_DATABASE_URL: write an @ in the password as %40")
-        return url.set(drivername="postgresql+psycopg", query={**postgres.DEFAULTS, **url.query})
     if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
         return url.set(drivername="sqlite", database=str(Path(str(url.database)).expanduser()))
     raise InvalidInput(f"GBAR_DATABASE_URL: got {_without_secrets(url)!r}; {allowed}")

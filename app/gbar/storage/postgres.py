@@ -2,6 +2,7 @@
 
 A frozen server still acknowledges packets, so no TCP setting ends a wait for it. And a wait alone
 proves nothing: it may be for a lock. So a long wait asks whether a new connection gets an answer.
+A pooler logs clients in with no server behind it, so only a statement's result counts as one.
 """
 
 import threading
@@ -10,18 +11,10 @@ from typing import Any
 
 import psycopg
 from psycopg.abc import RV, PQGen
+from psycopg.conninfo import timeout_from_conninfo
 from psycopg.errors import ConnectionTimeout
 from sqlalchemy import Engine, event, exc
 
-DEFAULTS = {
-    "connect_timeout": "3",
-    "keepalives_idle": "5",
-    "keepalives_interval": "2",
-    "keepalives_count": "3",
-    "tcp_user_timeout": "10000",
-    "client_encoding": "utf8",
-    "application_name": "gbar",
-}
 LONGEST_SILENCE_SECONDS = 30.0  # on one connection, while the server answers others
 _RECHECK_SECONDS = 1.0
 
@@ -29,8 +22,8 @@ _RECHECK_SECONDS = 1.0
 class _Server:
     """Opens connections, and remembers for a moment whether the last attempt was answered."""
 
-    def __init__(self) -> None:
-        self.parameters: dict[str, Any] = {}
+    def __init__(self, parameters: dict[str, Any], first_statement: str) -> None:
+        self.parameters, self._first_statement = parameters, first_statement
         self._silent, self._tried_at = False, 0.0
         self._trying = threading.Lock()
 
@@ -61,14 +54,24 @@ class _Server:
     def _open(self) -> "Connection":
         silent = False
         try:
-            connection = Connection.connect(**self.parameters)
+            connection = Connection.connect(**self.parameters, autocommit=True)
+            self._greet(connection)
         except ConnectionTimeout:
             silent = True
             raise
         finally:
             self._silent, self._tried_at = silent, time.monotonic()
-        connection.server = self
+        connection.server, connection.longest_silence = self, LONGEST_SILENCE_SECONDS
         return connection
+
+    def _greet(self, connection: "Connection") -> None:
+        """The first statement waits for no lock, so it gets as long as the login did."""
+        connection.longest_silence = timeout_from_conninfo(self.parameters)
+        try:
+            connection.execute(self._first_statement)
+        except psycopg.OperationalError as error:
+            connection.close()
+            raise ConnectionTimeout(str(error)) from error
 
 
 class Connection(psycopg.Connection[Any]):
@@ -97,32 +100,28 @@ class Connection(psycopg.Connection[Any]):
             return done.value
 
     def _is_lost(self, silence: float) -> bool:
-        if silence < _RECHECK_SECONDS or self.server is None:
-            return False
-        return silence > self.longest_silence or self.server.is_silent()
+        if silence > self.longest_silence:
+            return True
+        return silence >= _RECHECK_SECONDS and self.server is not None and self.server.is_silent()
 
 
-def configure(engine: Engine, lock_timeout_seconds: int) -> None:
-    server = _Server()
+def configure(engine: Engine, parameters: dict[str, Any], lock_timeout_seconds: int) -> None:
+    server = _Server(
+        parameters,
+        f"SET lock_timeout = '{lock_timeout_seconds}s';"
+        # A frozen replica must not hold a trial's lock for ever.
+        "SET idle_in_transaction_session_timeout = '120s';"
+        "SET default_transaction_isolation = 'read committed';"
+        "SET extra_float_digits = 3;"
+        # An acknowledged assignment must be on disk. Stricter settings are left alone.
+        "SELECT set_config('synchronous_commit', 'on', false)"
+        " WHERE current_setting('synchronous_commit') = 'off'",
+    )
 
     @event.listens_for(engine, "do_connect")
     def connect(_dialect: object, _record: object, _arguments: object, named: Any) -> Connection:
-        server.parameters = named
+        server.parameters.update(named)
         return server.connect()
-
-    @event.listens_for(engine, "connect")
-    def prepare(connection: Connection, _record: object) -> None:
-        connection.autocommit = True
-        connection.execute(
-            f"SET lock_timeout = '{lock_timeout_seconds}s';"
-            # A frozen replica must not hold a trial's lock for ever.
-            "SET idle_in_transaction_session_timeout = '120s';"
-            "SET default_transaction_isolation = 'read committed';"
-            "SET extra_float_digits = 3;"
-            # An acknowledged assignment must be on disk. Stricter settings are left alone.
-            "SELECT set_config('synchronous_commit', 'on', false)"
-            " WHERE current_setting('synchronous_commit') = 'off'"
-        )
 
     @event.listens_for(engine, "checkout")
     def replace_if_closed(connection: Connection, _record: object, _proxy: object) -> None:

@@ -12,6 +12,7 @@ class Proxy:
         self.port = self._listener.getsockname()[1]
         self.flowing = threading.Event()  # cleared, it accepts and reads but passes nothing on
         self.flowing.set()
+        self.logins_only = False  # as a pooler does, when its server has gone
         self.replies_lost = 0
         self._marker, self._open, self._lock = None, set(), threading.Lock()
         threading.Thread(target=self._accept, daemon=True).start()
@@ -47,6 +48,8 @@ class Proxy:
         with suppress(OSError):
             while data := source.recv(65536):
                 self.flowing.wait()
+                if self.logins_only and not is_reply and data[:1] in b"QPB":  # a statement
+                    continue
                 with self._lock:
                     if is_reply and doomed.is_set():
                         self.replies_lost += 1
