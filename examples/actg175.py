@@ -59,6 +59,7 @@ def replay(url: str, admin_key: str, covariates: np.ndarray, donors: np.ndarray,
         "outcome": {"type": "continuous", "min": 0},
         "design": {"burn_in": 100, "refit_every": 25},
         "planned_size": len(covariates),
+        "refuse_similar_ids": True,
         "test": True,
         "seed": seed,
     }

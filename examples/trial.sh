@@ -14,6 +14,7 @@ call() { # KEY PATH [curl's options]
 created=$(call "${GBAR_KEY:?set it to the admin key}" /trials -d '{
   "id": "curl-'"$(date +%s)-$$"'",
   "test": true,
+  "refuse_similar_ids": true,
   "arms": ["placebo", "licorice"],
   "covariates": [{"name": "age", "type": "number"}],
   "outcome": {"type": "continuous"}

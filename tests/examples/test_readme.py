@@ -1,9 +1,10 @@
-"""The README's walk-through, and the protocol page's example."""
+"""The README's quick start, and the protocol page's example."""
 
-import json
 import os
 import re
 import subprocess
+import sys
+from pathlib import Path
 
 from gbar.protocol import Protocol
 from tests.support.docs import ROOT, blocks
@@ -12,13 +13,21 @@ from tests.support.tools import require_tool
 from tests.support.trials import ADMIN_KEY
 
 
-def test_the_walk_through_ends_with_an_estimate(new_database):
+def test_the_quick_start_ends_with_an_estimate(new_database):
+    """Each paragraph is typed in turn, with the keys that have been printed so far."""
     require_tool("curl")
+    script = blocks("README.md", "sh")[1].removeprefix(". .venv/bin/activate\n")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    printed = f"  admin {ADMIN_KEY}\n"
     with Server(new_database("sqlite")) as server:
-        script = blocks("README.md", "sh")[1].replace("http://127.0.0.1:8000", server.url)
-        environment = os.environ | {"ADMIN": ADMIN_KEY, "no_proxy": "127.0.0.1"}
-        printed = subprocess.check_output(["sh", "-ec", script], env=environment, text=True)
-    assert json.loads(printed.splitlines()[-1])["n_analyzed"] == 30
+        environment = os.environ | {"PATH": path, "GBAR_URL": server.url, "no_proxy": "127.0.0.1"}
+        for typed in script.replace("http://127.0.0.1:8000", server.url).split("\n\n"):
+            for role, key in re.findall(r"^  (\w+) +(\S+)$", printed, re.MULTILINE):
+                typed = typed.replace(f"={role.upper()}_KEY", f"={key}")
+            command = ["sh", "-ec", typed]
+            printed += subprocess.check_output(command, cwd=ROOT, env=environment, text=True)
+    assert '"unit_id":"025","sequence":25,"arm"' in printed
+    assert "Average treatment effect" in printed
 
 
 def test_the_protocol_pages_example_is_valid():

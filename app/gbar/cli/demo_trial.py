@@ -37,6 +37,7 @@ def protocol(size: int, seed: int) -> dict[str, Any]:
                 {"name": "severe", "where": [{"covariate": "severity", "levels": ["severe"]}]}
             ],
         },
+        "refuse_similar_ids": True,
         "test": True,
         "seed": seed,
     }
