@@ -12,6 +12,7 @@ services:
       GBAR_RATE_LIMIT:
       GBAR_FAILED_KEY_LIMIT:
       GBAR_TRUSTED_PROXIES:
+      GBAR_ROOT_PATH:
       GBAR_LOG_LEVEL:
     ports:
       - "127.0.0.1:8000:8000" # for a TLS proxy on this machine

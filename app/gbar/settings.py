@@ -1,5 +1,6 @@
 """Settings, from environment variables that start with GBAR_."""
 
+import re
 from typing import Annotated, Literal
 
 from platformdirs import user_data_path
@@ -15,6 +16,16 @@ def _sendable(key: SecretStr) -> SecretStr:
     if not (text.isascii() and text.isprintable()):
         raise ValueError("must be printable ASCII, to fit in an HTTP header")
     return SecretStr(text)
+
+
+def _root_path(text: str) -> str:
+    """With a slash before it and none after, however it was typed."""
+    path = f"/{text.strip().strip('/')}".removesuffix("/")
+    if not re.fullmatch(r"(/[\w~-][\w.~-]*)*", path, re.ASCII):
+        raise ValueError("must be a path such as /gbar, of letters, digits, '.', '_', '~' and '-'")
+    if path == "/dashboard":  # /dashboard/units could then be the page or the route
+        raise ValueError("cannot be /dashboard, which gbar's own pages use")
+    return path
 
 
 Key = Annotated[SecretStr, AfterValidator(_sendable)] | None
@@ -36,6 +47,7 @@ class Settings(BaseSettings):
         600, ge=0, le=10**9, description="401s a minute, for each address"
     )
     trusted_proxies: str = Field("127.0.0.1,::1", description="Whose X-Forwarded-* headers count")
+    root_path: Annotated[str, AfterValidator(_root_path)] = ""
     shutdown_seconds: int = Field(25, ge=0, description="For requests in flight to finish")
     log_level: Annotated[LogLevel, BeforeValidator(str.lower)] = "info"
 

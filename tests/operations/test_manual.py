@@ -16,7 +16,7 @@ PAGE = (ROOT / "docs/deployment.md").read_text("utf-8")
 def test_each_setting_is_listed_with_its_default():
     for name, field in Settings.model_fields.items():
         (default,) = re.findall(rf"^\| `GBAR_{name.upper()}` \| (.*?) \|", PAGE, re.MULTILINE)
-        if isinstance(field.default, int | str):
+        if field.default and isinstance(field.default, int | str):
             assert default in (
                 f"`{field.default}`",
                 isinstance(field.default, int) and f"{field.default:,}",

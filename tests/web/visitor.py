@@ -31,15 +31,16 @@ class Page(HTMLParser):
 
 
 class Visitor:
-    def __init__(self, app, key=None, **options):
+    def __init__(self, app, key=None, root="", **options):
         self.client, self.token = TestClient(app, **options), None
-        self.open("/")
+        self.root, self.dashboard = root, f"{root}/dashboard"
+        self.open(f"{root}/")
         if key is not None:
             self.home = self.sign_in(key)
             assert self.home.status == 200, self.home.text
 
     def sign_in(self, key, **fields):
-        return self.send("/", key=key, **fields)
+        return self.send(f"{self.root}/", key=key, **fields)
 
     def open(self, address):
         return self._read(self.client.get(address))
@@ -48,10 +49,10 @@ class Visitor:
         return self._read(self.client.post(address, data={"token": self.token, **fields}))
 
     def get(self, path, /, **query):
-        return self._read(self.client.get(f"/dashboard{path}", params=query or None))
+        return self._read(self.client.get(self.dashboard + path, params=query or None))
 
     def post(self, path, /, **fields):
-        return self.send(f"/dashboard{path}", **fields)
+        return self.send(self.dashboard + path, **fields)
 
     def crawl(self, start="/dashboard"):
         """Every page that links lead to from `start`, with at most three of each kind."""
@@ -60,11 +61,11 @@ class Visitor:
             address = waiting.pop(0)
             alike = [seen for seen in pages if seen.split("?")[0] == address.split("?")[0]]
             # An admin's list of trials leads to those of other tests.
-            is_here = address.startswith("/dashboard") and address != "/dashboard/trials"
+            is_here = address.startswith(self.dashboard) and address != f"{self.dashboard}/trials"
             if is_here and address not in pages and len(alike) < 3:
                 pages[address] = self.open(address)
                 links = pages[address].attributes("a", "href")
-                waiting += [link for link in links if link != "/dashboard"]
+                waiting += [link for link in links if link != self.dashboard]
         return pages
 
     def _read(self, response):

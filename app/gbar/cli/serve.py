@@ -31,5 +31,6 @@ def serve(
             if (key := getattr(settings, name)) and len(key) < _SAFE_KEY_LENGTH:
                 typer.echo(f"Warning: GBAR_{name.upper()} is short enough to guess.", err=True)
         url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        url += settings.root_path
         typer.echo(f"Dashboard: {url}/   API: {url}/docs")
         process.run(settings, listener, workers)

@@ -16,6 +16,7 @@ from gbar.errors import Unavailable
 from gbar.server import logs, metrics, probes
 from gbar.server.limits import Limited
 from gbar.server.observing import Observed
+from gbar.server.root import Rooted
 from gbar.settings import Settings, load_settings
 from gbar.storage import schema
 from gbar.storage.database import Database
@@ -80,5 +81,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         app.include_router(router)
     web.install(app)
     app.add_middleware(Limited, settings)
-    app.add_middleware(Observed, app.state.metrics)  # added last, so outermost
+    app.add_middleware(Observed, app.state.metrics)
+    if settings.root_path:
+        app.add_middleware(Rooted, settings.root_path, app.routes)  # added last, so outermost
     return app

@@ -11,6 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from gbar.server.observing import header
 from gbar.server.refusals import refusal
 from gbar.settings import Settings
+from gbar.web.visit import route_path
 
 MAX_IN_FLIGHT = 1000
 MAX_CALLERS = 10_000
@@ -54,7 +55,7 @@ class Limited:
         self._failures = Allowance(settings.failed_key_limit)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http" or (scope["path"] in _PROBES and scope["method"] == "GET"):
+        if scope["type"] != "http" or (route_path(scope) in _PROBES and scope["method"] == "GET"):
             return await self._app(scope, receive, send)
         address = (scope.get("client") or ("",))[0]
         key = header(scope, b"authorization").partition(b" ")[2].strip()

@@ -15,7 +15,15 @@ from gbar.errors import Conflict, Forbidden, GbarError, InvalidInput, NotFound, 
 from gbar.protocol import parse
 from gbar.trials.access.roles import Permission, Scoped
 from gbar.trials.access.sign_ins import signed_in_caller
-from gbar.web.visit import PREFIX, SIGN_IN_COOKIE, VISITOR_COOKIE, Trial, Visit, form_token
+from gbar.web.visit import (
+    PREFIX,
+    SIGN_IN_COOKIE,
+    VISITOR_COOKIE,
+    Trial,
+    Visit,
+    form_token,
+    route_path,
+)
 
 Handler = TypeVar("Handler", bound=Callable[[Visit], Response])
 
@@ -72,7 +80,7 @@ class Pages:
 
 def refusal_page(request: Request, status: int, detail: str) -> Response | None:
     """For what the server refuses before or around a page. None if no page was asked for."""
-    path = request.scope["path"]
+    path = route_path(request.scope)
     if not (path == "/" or path.startswith(PREFIX)):
         return None
     error = GbarError(detail)
@@ -84,7 +92,7 @@ def refusal_page(request: Request, status: int, detail: str) -> Response | None:
 
 def identify(visit: Visit) -> None:
     """Find who is signed in, and the trial that they are looking at."""
-    if not (cookie := visit.request.cookies.get(SIGN_IN_COOKIE)):
+    if not (cookie := visit.cookie(SIGN_IN_COOKIE)):
         raise Unauthenticated("Sign in to see this page.")
     visit.signed_in = signed_in_caller(visit.service, cookie)
     caller = visit.signed_in.on(parse(Scoped, visit.asked("trial")).trial)
@@ -94,7 +102,7 @@ def identify(visit: Visit) -> None:
 
 
 def require_own_form(visit: Visit, cookie_name: str) -> None:
-    cookie = visit.request.cookies.get(cookie_name)
+    cookie = visit.cookie(cookie_name)
     sent = visit.form.get("token", "").encode()
     source = visit.request.headers.get("sec-fetch-site", "same-origin")
     if not (
@@ -110,10 +118,10 @@ def require_own_form(visit: Visit, cookie_name: str) -> None:
 
 def sign_in_page(visit: Visit, error: GbarError | None = None) -> Response:
     request, visit.signed_in, visit.viewed = visit.request, None, None
-    cookie = request.cookies.get(VISITOR_COOKIE) or secrets.token_urlsafe(32)
-    then = visit.form.get("then", "")
-    if request.method == "GET" and request.url.path not in ("/", f"{PREFIX}/link"):
-        then = f"{request.url.path}?{request.url.query}".removesuffix("?")
+    cookie = visit.cookie(VISITOR_COOKIE) or secrets.token_urlsafe(32)
+    then, path = visit.form.get("then", ""), route_path(request.scope)
+    if request.method == "GET" and path not in ("/", f"{PREFIX}/link"):
+        then = f"{path}?{request.url.query}".removesuffix("?")
     response = visit.page("sign_in.html", error, token=form_token(cookie), then=then)
     visit.set_cookie(response, VISITOR_COOKIE, cookie)
     return response

@@ -7,6 +7,8 @@ from urllib.parse import urlencode
 
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
+from starlette.requests import cookie_parser
+from starlette.types import Scope
 
 from gbar.errors import GbarError, InvalidInput, Unauthenticated
 from gbar.protocol import Protocol
@@ -27,6 +29,11 @@ class Trial:
     status: Status
 
 
+def route_path(scope: Scope) -> str:
+    """A request's path, without GBAR_ROOT_PATH."""
+    return scope["path"].removeprefix(scope.get("root_path", ""))
+
+
 def form_token(cookie: str) -> str:
     """What a form must send back. Another site can read neither it nor the cookie."""
     return hashlib.sha256(f"form {cookie}".encode(errors="replace")).hexdigest()
@@ -42,6 +49,11 @@ class Visit:
     @property
     def service(self) -> Service:
         return self.request.app.state.service
+
+    @property
+    def root(self) -> str:
+        """What a browser's addresses begin with."""
+        return self.request.scope.get("root_path", "")
 
     @property
     def caller(self) -> Caller:
@@ -76,7 +88,7 @@ class Visit:
 
     def url(self, path: str, **query: object) -> str:
         given = {name: value for name, value in (self.scope | query).items() if value is not None}
-        return f"{PREFIX}{path}?{urlencode(given)}".removesuffix("?")
+        return f"{self.root}{PREFIX}{path}?{urlencode(given)}".removesuffix("?")
 
     def redirect(self, path: str, **query: object) -> RedirectResponse:
         return RedirectResponse(self.url(path, **query), 303)
@@ -89,16 +101,23 @@ class Visit:
             "trial": self.viewed,
             "protocol": protocol,
             "tabs": tabs(caller) if caller else {},
+            "root": self.root,
             "url": self.url,
             "scope": self.scope,
             "query": self.request.query_params,
             "form": self.form,
-            "token": form_token(self.request.cookies.get(SIGN_IN_COOKIE, "")),
+            "token": form_token(self.cookie(SIGN_IN_COOKIE)),
             "error": error,
         }
         return HTMLResponse(render(template, shared | context), error.status if error else 200)
 
+    def cookie(self, name: str) -> str:
+        """A gbar at a shorter path of this host sets the same name. Browsers send ours first."""
+        pairs = ";".join(self.request.headers.getlist("cookie")).split(";")
+        return cookie_parser(";".join(reversed(pairs))).get(name, "")
+
     def set_cookie(self, response: Response, name: str, value: str) -> None:
         """The cookie ends when the browser closes, if the service has not ended it before."""
         schemes = (self.request.url.scheme, self.request.headers.get("x-forwarded-proto"))
-        response.set_cookie(name, value, httponly=True, samesite="lax", secure="https" in schemes)
+        path, secure = self.root or "/", "https" in schemes
+        response.set_cookie(name, value, path=path, httponly=True, samesite="lax", secure=secure)

@@ -40,18 +40,18 @@ def follow_link(visit: Visit) -> Response:
 
 
 def _admit(visit: Visit, token: str, destination: str) -> Response:
-    if earlier := visit.request.cookies.get(SIGN_IN_COOKIE):
+    if earlier := visit.cookie(SIGN_IN_COOKIE):
         sign_ins.sign_out(visit.service, earlier)
-    response = RedirectResponse(destination, 303)
+    response = RedirectResponse(visit.root + destination, 303)
     visit.set_cookie(response, SIGN_IN_COOKIE, token)
     return response
 
 
 @pages.post("/sign-out", Permission.VIEW)
 def sign_out(visit: Visit) -> Response:
-    sign_ins.sign_out(visit.service, visit.request.cookies[SIGN_IN_COOKIE])
-    response = RedirectResponse("/", 303)
-    response.delete_cookie(SIGN_IN_COOKIE)
+    sign_ins.sign_out(visit.service, visit.cookie(SIGN_IN_COOKIE))
+    response = RedirectResponse(f"{visit.root}/", 303)
+    response.delete_cookie(SIGN_IN_COOKIE, visit.root or "/")
     return response
 
 
