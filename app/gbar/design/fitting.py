@@ -1,6 +1,7 @@
 """What a design learns from the outcomes in hand."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,15 @@ from gbar.arrays import NOT_RANDOMIZED, Floats, Ints, given
 from gbar.learners.additive import ArmModel, Caution, Regression, split_by_arm
 from gbar.learners.basis import Basis, Layout
 from gbar.learners.ridge import Link
-from gbar.learners.variance import fit_mean, fit_risk, fit_spread, squared_residuals, variances
+from gbar.learners.terms import NumberTerm
+from gbar.learners.variance import (
+    distances,
+    fit_mean,
+    fit_risk,
+    fit_spread,
+    squared_residuals,
+    variances,
+)
 
 _LEAST_WEIGHTED_PROBABILITY = 0.05  # one unlikely assignment must not decide who benefits
 
@@ -16,8 +25,17 @@ _LEAST_WEIGHTED_PROBABILITY = 0.05  # one unlikely assignment must not decide wh
 def design_basis(
     values: Floats, levels: Sequence[int], optional: Sequence[bool], stage: int
 ) -> Basis:
-    """The features that a stage's fits are made on. `levels` is 0 for a number."""
-    return Basis.fit(values, levels, optional, stage)
+    """The features that a stage's fits are made on. `levels` is 0 for a number.
+
+    The splines' sharper curves get more of the prior than in an outcome model, to follow a jump.
+    """
+    terms = [
+        replace(term, priors=np.sqrt(term.priors).tolist())
+        if isinstance(term, NumberTerm)
+        else term
+        for term in Basis.fit(values, levels, optional).terms
+    ]
+    return Basis(terms, stage)
 
 
 def fit_variances(
@@ -61,7 +79,8 @@ def fit_variances(
                 fits = [fit_mean(regression, target, layout) for target in means.T]
                 pairs = zip(fits, means.T, strict=True)
                 squares = cost + sum(squared_residuals(regression, fit, arm, t) for fit, t in pairs)
-                spread = fit_spread(regression, squares, layout)
+                sizes = distances(regression, fits[0], arm, means[:, 0]) if is_last else None
+                spread = fit_spread(regression, squares, layout, sizes)
             if randomized:
                 models.append(_on_outcome_scale(spread, span))
             if stage:

@@ -10,9 +10,16 @@ from scipy.special import expit
 
 from gbar.arrays import Floats, Ints
 from gbar.learners.basis import Layout
-from gbar.learners.ridge import JITTER, ROWS_AT_ONCE, Link, Ridge, Selection, penalised_glm
+from gbar.learners.ridge import (
+    FIRMNESS,
+    JITTER,
+    ROWS_AT_ONCE,
+    Link,
+    Ridge,
+    Selection,
+    penalised_glm,
+)
 
-_FIRMNESS = 2.0
 _WEAK_PENALTY = 0.01  # keeps a logistic fit finite when an arm has no events
 
 
@@ -34,7 +41,7 @@ class Caution:
     """The z² that a term must pass to enter, for each feature. See `Ridge.select`."""
 
     shared: Floats
-    difference: Floats  # its first entry is an arm's overall difference
+    difference: Floats  # for all differences, or a row for each; first comes the overall one
 
     @classmethod
     def uniform(cls, layout: Layout, arm: float, shared: float, interaction: float) -> "Caution":
@@ -92,8 +99,8 @@ class Regression:
         grams -= grams[:, :, :1] * self._center
         grams -= grams[:, :1, :] * self._center[:, None]
         self._diagonal = (self._coding.T**2 @ grams.diagonal(axis1=1, axis2=2)).ravel()
-        sets = layout.repeated(self._coding.shape[1])
-        self._ridge = Ridge(self._diagonal, self._gram_rows, self._count, sets)
+        self._sets = layout.repeated(self._coding.shape[1])
+        self._ridge = Ridge(self._diagonal, self._gram_rows, self._count, self._sets)
 
     def _gram_rows(self, columns: Ints) -> Floats:
         """Rows of Z'Z. With many arms, the whole of it would be large and nearly all unused."""
@@ -102,23 +109,15 @@ class Regression:
         rows = weights @ self._grams[:, features].transpose(1, 0, 2)
         return rows.reshape(len(columns), len(self._diagonal))
 
-    def fit(
-        self,
-        y: Floats,
-        link: Link,
-        caution: Caution,
-        robust: bool = False,
-        working: Floats | None = None,
-    ) -> ArmModel:
+    def fit(self, y: Floats, link: Link, caution: Caution, robust: bool = False) -> ArmModel:
         """Choose the penalties by least squares, and then fit on the link's scale.
 
-        A GLM's penalties are chosen on the `working` response, if there is one. With `robust`, a
-        few extreme responses cannot make a term look important. That sets a high bar, so in a GLM
-        a term that clears it sheds its penalty sooner.
+        With `robust`, a few extreme responses cannot make a term look important. That sets a high
+        bar, so in a GLM a term that clears it sheds its penalty sooner.
         """
-        judged = (y if working is None else working).take(self.rows)
-        mean = judged.sum() / self._count
-        chosen = self._select(judged - mean, caution, robust)
+        y = y.take(self.rows)
+        mean = y.sum() / self._count
+        chosen = self._select(y - mean, caution, robust)
         joint = np.zeros(len(self._diagonal))
         if link == "identity":
             joint[chosen.columns] = chosen.coefficients
@@ -128,31 +127,52 @@ class Regression:
             if robust:
                 information = self._diagonal[chosen.columns]
                 penalties = (
-                    penalties**2 / (penalties + _FIRMNESS * information) + JITTER * information
+                    penalties**2 / (penalties + FIRMNESS * information) + JITTER * information
                 )
             if link == "logit":
                 penalties = penalties * mean * (1 - mean) + _WEAK_PENALTY * (chosen.columns > 0)
-            start = None if working is None else chosen.coefficients[1:]
-            joint[chosen.columns] = penalised_glm(
-                self._design(chosen.columns), y.take(self.rows), penalties, link, start
-            )
+            joint[chosen.columns] = penalised_glm(self._design(chosen.columns), y, penalties, link)
+        return self._model(joint, link)
+
+    def fit_firmly(self, y: Floats, caution: Caution) -> tuple[ArmModel, Floats]:
+        """A robust linear fit that hardly shrinks a term which is well past its bar.
+
+        `y` is in the order of `rows`. Also gives the share that the fit keeps of each feature's
+        block, as sets of columns × features.
+        """
+        mean = y.sum() / self._count
+        chosen = self._select(y - mean, caution, robust=True, firm=True)
+        joint, kept = np.zeros((2, len(self._diagonal)))
+        joint[chosen.columns] = chosen.coefficients
+        joint[0] += mean
+        kept[chosen.columns] = 1 / (1 + chosen.penalties / self._diagonal[chosen.columns])
+        kept = np.maximum.reduceat(kept, self._sets.starts)[self._sets.block_of]
+        return self._model(joint, "identity"), kept.reshape(-1, len(self._center))
+
+    def _model(self, joint: Floats, link: Link) -> ArmModel:
         coefficients = self._coding @ joint.reshape(-1, len(self._center))
         coefficients[:, 0] -= coefficients @ self._center
         return ArmModel(coefficients, link)
 
+    def fitted(self, model: ArmModel) -> Floats:
+        """On the link's scale, for each of `rows` under its own arm."""
+        return np.concatenate([p.features @ model.coefficients[p.arm] for p in self._parts])
+
     def residuals(self, model: ArmModel, y: Floats) -> Floats:
-        """Of a linear model, each under its unit's own arm. NaN outside this regression's rows."""
+        """Of a linear model. NaN outside this regression's rows."""
         residuals = np.full(len(y), np.nan)
-        for part in self._parts:
-            residuals[part.rows] = y[part.rows] - part.features @ model.coefficients[part.arm]
+        residuals[self.rows] = y.take(self.rows) - self.fitted(model)
         return residuals
 
-    def _select(self, deviations: Floats, caution: Caution, robust: bool) -> Selection:
+    def _select(
+        self, deviations: Floats, caution: Caution, robust: bool, firm: bool = False
+    ) -> Selection:
         squares = deviations * deviations
         total = float(squares.sum())
-        cautions = np.array([caution.shared, *[caution.difference] * (self._coding.shape[1] - 1)])
+        cautions = np.empty((self._coding.shape[1], len(self._center)))
+        cautions[0], cautions[1:] = caution.shared, caution.difference
         if len(cautions) > 2:  # unpenalised, one difference would be the sum of the others
-            cautions[1, caution.difference == 0] = np.inf
+            cautions[1, cautions[1] == 0] = np.inf
         cautions = cautions.ravel()
         # For each arm and feature x: Σ deviation·x, Σ square·x and Σ square·x².
         sums, square_sums, raw = np.zeros((3, len(self.counts), len(self._center)))
@@ -166,7 +186,7 @@ class Regression:
             modelled = np.maximum(self._diagonal * (total / self._count), 1e-9 * total)
             cautions *= np.maximum(1, (self._coding.T**2 @ centred).ravel() / modelled)
         moment = (self._coding.T @ (sums - sums[:, :1] * self._center)).ravel()
-        return self._ridge.select(moment, total, cautions)
+        return self._ridge.select(moment, total, cautions, firm)
 
     def _design(self, columns: Ints) -> Floats:
         sets, feature = np.divmod(columns, len(self._center))

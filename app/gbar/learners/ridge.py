@@ -20,6 +20,7 @@ Link = Literal["identity", "log", "logit"]
 
 _SIGNAL_TO_NOISE = np.concatenate([[0.0], np.geomspace(0.1, 100, 20), np.geomspace(200, 1e8, 14)])
 _ROUNDS = 3
+FIRMNESS = 2.0  # how quickly a term that has cleared its bar sheds its penalty
 ROWS_AT_ONCE = 1024  # to stay in the processor's cache
 JITTER = 1e-10  # lets a duplicated covariate share its coefficient
 
@@ -53,13 +54,17 @@ class Ridge:
         # A wide block's statistic varies less about its mean, so it needs less of a margin.
         self._margin = np.maximum(np.add.reduceat(self._weight, self._starts), 1) ** -0.5
 
-    def select(self, moment: Floats, total: float, caution: Floats) -> Selection:
+    def select(
+        self, moment: Floats, total: float, caution: Floats, firm: bool = False
+    ) -> Selection:
         """The fit of a response y, from Z'y and y'y.
 
         Each block's prior variance maximises the marginal likelihood of its columns' z-scores,
         each z² first divided by its `caution`. A lone column is thus multiplied by
         max(0, 1 − caution/z²). A caution of 0 leaves a block unpenalised, and infinity leaves it
         out. Later rounds judge each block on what the others leave unexplained.
+
+        If `firm`, that fades sooner: 3/4 is kept at twice the bar, and 9/10 at three times.
         """
         bar = np.where(self._usable & (caution > 0), caution, np.inf)
         noise = self._information * (1 + (bar - 1) * self._margin[self._block])
@@ -73,8 +78,10 @@ class Ridge:
             best = likelihood.argmax(axis=1)
             if previous is not None and np.abs(best - previous).max() <= 1:
                 break
-            strength = _SIGNAL_TO_NOISE[best[self._block]] * self._weight + unpenalised
-            chosen, evidence = self._fit(moment, total, strength)
+            strength = _SIGNAL_TO_NOISE[best[self._block]] * self._weight
+            if firm:
+                strength *= 1 + FIRMNESS * strength
+            chosen, evidence = self._fit(moment, total, strength + unpenalised)
             previous = best
         return chosen
 
@@ -108,13 +115,10 @@ def _weighted_gram(design: Floats, weight: Floats) -> Floats:
     return gram
 
 
-def penalised_glm(
-    design: Floats, y: Floats, penalties: Floats, link: Link, start: Floats | None = None
-) -> Floats:
+def penalised_glm(design: Floats, y: Floats, penalties: Floats, link: Link) -> Floats:
     """Logistic ("logit") or Gamma ("log") regression by damped Newton steps.
 
-    The first column is the intercept, and the others are centred. `start` can guess a Gamma fit's
-    slopes.
+    The first column is the intercept, and the others are centred.
     """
 
     def evaluate(coefficients: Floats) -> tuple[float, Floats, Floats]:
@@ -127,8 +131,8 @@ def penalised_glm(
         loss = float((np.log1p(np.exp(eta)) - y * eta).sum())
         return loss + penalty, y - mean, mean * (1 - mean)
 
-    coefficients = np.zeros(design.shape[1]) if start is None else np.append(0.0, start)
-    mean = (y.sum() if start is None else y @ np.exp(-(design @ coefficients))) / len(y)
+    coefficients = np.zeros(design.shape[1])
+    mean = y.sum() / len(y)
     coefficients[0] = np.log(mean if link == "log" else (mean + 1e-9) / (1 - mean + 1e-9))
     loss, residual, weight = evaluate(coefficients)
     ridge = np.diag(penalties)
