@@ -25,6 +25,7 @@ from benchmarks import large_trial
 from gbar.inference.estimands import Estimand
 from gbar.inference.initial import Modelling, fit_initial
 from gbar.inference.sample import Sample
+from gbar.protocol.kinds import KINDS
 
 
 class Data:
@@ -48,7 +49,14 @@ class Data:
 
 def with_gbar(data: Data) -> float:
     levels = (0,) * 6 + tuple(map(len, large_trial.CATEGORIES.values()))
-    sample = Sample(data.codes, levels, (10,), data.a.to_numpy()[:, None], data.y.to_numpy(), False)
+    sample = Sample(
+        data.codes,
+        levels,
+        (10,),
+        data.a.to_numpy()[:, None],
+        data.y.to_numpy(),
+        KINDS["continuous"],
+    )
     initial = fit_initial(sample, Modelling("glm"))
     fitted = Estimand().estimate(sample, np.full((len(sample), 1, 2), 0.5), initial)
     assert fitted.std_error > 0

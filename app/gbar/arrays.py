@@ -1,6 +1,6 @@
 """Array types, and how the statistics know a unit's arms."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ Flags = NDArray[np.bool_]
 # An arm is its position in the protocol, and 0 is the control. A later stage may have these.
 NOT_RANDOMIZED = -1
 NOT_REACHED = -2
+NO_SITE = -1
 NO_ARMS: Ints = np.empty((0, 0), dtype=int)  # what comes before the first stage
 
 
@@ -27,6 +28,13 @@ class Growing:
         self._fill = fill
         self._store: NDArray[Any] = np.empty((0, *row_shape), dtype=dtype)
         self.rows = self._store
+
+    @classmethod
+    def of(cls, rows: NDArray[Any]) -> Self:
+        """One that starts with a copy of these rows."""
+        growing = cls(*rows.shape[1:], dtype=rows.dtype.type)
+        growing.rows = growing._store = rows.copy()
+        return growing
 
     def add(self, count: int) -> NDArray[Any]:
         """Append `count` rows of the fill value, and return them for the caller to set."""

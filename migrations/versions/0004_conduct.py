@@ -1,4 +1,4 @@
-"""Corrections of a unit's id and site, and when the analysis plan was amended."""
+"""Corrected ids and sites, amendments of the analysis plan, and allocations by arm."""
 
 from typing import Any
 
@@ -38,3 +38,6 @@ def upgrade() -> None:
     )
     op.add_column("protocols", sa.Column("plan_amended_at", sa.Text))
     op.add_column("protocols", sa.Column("after_unblinding", sa.Boolean))
+    op.add_column("design_versions", sa.Column("shares", sa.JSON))
+    op.add_column("assignments", sa.Column("probabilities", sa.JSON))
+    op.add_column("assignments", sa.Column("design_probabilities", sa.JSON))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from gbar.arrays import NO_ARMS
-from gbar.design.draw import blinded_code, draw, new_secret
+from gbar.design.chance import blinded_code, draw, new_secret
 from gbar.design.engine import Engine
 from gbar.design.versions import cadence
 from gbar.learners.basis import Basis
@@ -53,10 +53,10 @@ def test_issued_probabilities_and_their_average_follow_the_papers_recursion(low,
     engine = one_trial(chosen)[0]
     cohort, ledger = engine.cohort, engine.ledger
     average = ledger.average(ledger.counts(np.arange(300)), cohort.covariates, cohort.arms)
-    assert np.isin(cohort.probabilities, [low, 1 - low]).sum() > 10, "the clip has to bind"
+    assert np.isin(cohort.probabilities[:, 0, 1], [low, 1 - low]).sum() > 10, "the clip has to bind"
     for unit in range(0, 300, 7):
         issued = papers_recursion(ledger, cohort.covariates[unit], low)
-        assert cohort.probabilities[unit, 0] == pytest.approx(issued[unit], abs=1e-9)
+        assert cohort.probabilities[unit, 0, 1] == pytest.approx(issued[unit], abs=1e-9)
         assert average[unit, 0] == pytest.approx([1 - np.mean(issued), np.mean(issued)], abs=1e-9)
 
 
@@ -72,12 +72,13 @@ def test_the_average_over_any_units_is_the_mean_of_their_functions(kind, every, 
     design = {"burn_in": 60, "refit_every": every, "min_probability": low}
     engine = one_trial(scenario("paper", design=design, sizes=[200], delay=delay), kind, seed)[0]
     cohort, ledger = engine.cohort, engine.ledger
-    assert low <= cohort.probabilities.min() <= cohort.probabilities.max() <= 1 - low
+    second = cohort.probabilities[:, 0, 1]
+    assert low <= second.min() <= second.max() <= 1 - low
     rows = np.flatnonzero(np.random.default_rng(seed).random(200) < 0.6)
     average = ledger.average(ledger.counts(rows), cohort.covariates[:3], cohort.arms[:3])
     for unit in range(3):
         steps = list(ledger.steps(0, cohort.covariates[[unit]], NO_ARMS))
-        at_unit = [step.probability for step in steps]
+        at_unit = [step.probabilities[0, 1] for step in steps]
         for step in steps:  # an enrolment takes a shortcut to its own version
             direct = ledger.step(0, cohort.covariates[[unit]], NO_ARMS, step.version.number)
             assert direct[1:] == pytest.approx(step[1:], abs=1e-11)
@@ -88,9 +89,9 @@ def test_the_average_over_any_units_is_the_mean_of_their_functions(kind, every, 
 def test_an_unclipped_batch_brings_the_average_to_its_target():
     engine = one_trial(scenario("paper"))[0]
     steps = list(engine.ledger.steps(0, np.array([[1.6]]), NO_ARMS))
-    assert 0 < steps[-1].probability < 1
-    average = sum(step.version.size * step.probability for step in steps) / 3250
-    assert average == pytest.approx(np.mean([step.fitted for step in steps[1:]]), abs=1e-12)
+    assert 0 < steps[-1].probabilities[0, 1] < 1
+    average = sum(step.version.size * step.probabilities[0, 1] for step in steps) / 3250
+    assert average == pytest.approx(np.mean([step.neyman[0, 1] for step in steps[1:]]), abs=1e-12)
 
 
 def test_the_benefit_design_follows_gamma_with_a_decaying_clip():
@@ -103,15 +104,17 @@ def test_the_benefit_design_follows_gamma_with_a_decaying_clip():
             effect = 2 * np.diff(model.predict(ledger.bases[0].expand(w, NO_ARMS))).item()
             nu, b, x = math.exp(-time), 2, np.clip(effect, -2, 2)
             gamma = -(0.5 - nu) / (2 * b**3) * x**3 + (0.5 - nu) / (2 * b / 3) * x + 0.5
-            assert step.probability == pytest.approx(gamma, abs=1e-12)
-    low_w, high_w = (ledger.step(0, np.array([[w]]), NO_ARMS, 5).probability for w in (0.2, 2.8))
+            assert step.probabilities[0, 1] == pytest.approx(gamma, abs=1e-12)
+    low_w, high_w = (
+        ledger.step(0, np.array([[w]]), NO_ARMS, 5).probabilities[0, 1] for w in (0.2, 2.8)
+    )
     assert low_w > 0.9 and high_w < 0.5
 
 
 def test_the_benefit_design_leans_the_other_way_when_lower_is_better():
     outcome = {"type": "continuous", "higher_is_better": False}
     ledger = one_trial(scenario("paper", {"outcome": outcome}), "benefit")[0].ledger
-    assert ledger.step(0, np.array([[0.2]]), NO_ARMS, 10).probability < 0.01
+    assert ledger.step(0, np.array([[0.2]]), NO_ARMS, 10).probabilities[0, 1] < 0.01
 
 
 def test_versions_grow_as_the_log_of_the_units():

@@ -10,6 +10,7 @@ from gbar.design.average import average_design, own_design
 from gbar.inference.estimands import Estimand, Question
 from gbar.inference.initial import Modelling, fit_initial
 from gbar.inference.sample import Sample
+from gbar.protocol.kinds import KINDS
 from gbar.simulation.patients import FormulaPopulation
 from gbar.simulation.truth import Truth
 from tests.support.simulated import one_trial, scenario
@@ -23,7 +24,7 @@ def test_the_weight_is_the_mean_of_each_units_product():
     for unit in range(8):
         history = cohort.covariates[[unit]], cohort.arms[[unit]]
         first, second = (
-            np.array([s.probability for s in ledger.steps(t, *history)]) for t in (0, 1)
+            np.array([s.probabilities[0, 1] for s in ledger.steps(t, *history)]) for t in (0, 1)
         )
         given = first if cohort.arms[unit, 0] else 1 - first
         expected = [counts @ (given * chance) / 1000 for chance in (1 - second, second)]
@@ -35,7 +36,7 @@ def test_under_one_fixed_design_the_average_is_each_units_own_with_or_without_a_
     cohort, ledger = engine.cohort, engine.ledger
     average = ledger.average(ledger.counts(np.arange(100)), cohort.covariates, cohort.arms)
     assert {tuple(row) for row in average[:, 1]} == {(0.25, 0.25), (0.5, 0)}
-    assert np.array_equal(average, own_design(cohort.arms, cohort.probabilities))
+    assert np.array_equal(average, own_design(cohort, np.arange(100)))
 
 
 def test_the_second_stage_steers_the_ratio_of_its_running_sums_to_the_target():
@@ -44,9 +45,9 @@ def test_the_second_stage_steers_the_ratio_of_its_running_sums_to_the_target():
     for severe, arm, responded in product((0, 1), repeat=3):
         history = np.array([[severe, responded]], float), np.array([[arm, 0]])
         last = engine.ledger.step(1, *history, len(engine.ledger.versions))
-        if 0.1 < last.probability < 0.9:
+        if 0.1 < last.probabilities[0, 1] < 0.9:
             average = engine.ledger.average(engine.ledger.counts(np.arange(2000)), *history)[0]
-            assert average[1, 1] / average[0, arm] == pytest.approx(last.target, abs=1e-9)
+            assert average[1, 1] / average[0, arm] == pytest.approx(last.targets[0, 1], abs=1e-9)
             checked += 1
     assert checked >= 4
 
@@ -58,7 +59,7 @@ def test_the_product_of_the_averages_would_be_wrong():
     lean = np.where(severe, np.where(late, 0.9, 0.1), 0.5)
     arms = 1 * (rng.random((count, 2)) < lean[:, None])
     outcomes = 4.0 * severe + rng.normal(size=count)
-    sample = Sample(severe[:, None] * 1.0, (2,), (1, 1), arms, outcomes, False)
+    sample = Sample(severe[:, None] * 1.0, (2,), (1, 1), arms, outcomes, KINDS["continuous"])
     initial = fit_initial(sample, Modelling(columns=()))
 
     def error(same_twice):
@@ -97,7 +98,7 @@ def test_three_stages_with_dropout_and_a_wrong_model_give_the_true_means():
     engine = one_trial(chosen)[0]
     cohort, rows = engine.cohort, np.arange(20_000)
     sample = Sample.of(chosen.protocol, rows, cohort.covariates, cohort.arms, cohort.outcomes)
-    design = average_design(engine.ledger, rows, cohort.covariates, cohort.arms, None)
+    design = average_design(engine.ledger, cohort, rows)
     initial = fit_initial(sample, Modelling.of(chosen.protocol))
     truths = Truth.of(chosen, FormulaPopulation(chosen)).values[0]
     # By hand, for low, continue, stop: 1 − 0.4 + 1.5 × 0.24 + 0.4.

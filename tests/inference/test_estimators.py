@@ -22,6 +22,7 @@ from gbar.inference.monitoring import alpha_spent, anytime_multiplier, boundarie
 from gbar.inference.report import Analysis
 from gbar.inference.sample import Sample
 from gbar.inference.targeting import Fitted
+from gbar.protocol.kinds import KINDS
 from tests.support.simulated import one_trial, scenario
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -36,7 +37,7 @@ def reference(case, method):
     """The reference data as an analysis, and R's results."""
     data = np.genfromtxt(REFERENCE / f"{case}.csv", delimiter=",", names=True)
     arms = data["a"].astype(int)[:, None]
-    sample = Sample(data["w"][:, None], (0,), (1,), arms, data["y"], case == "binary")
+    sample = Sample(data["w"][:, None], (0,), (1,), arms, data["y"], KINDS[case])
     initial = InitialFit(np.c_[data["q0"], data["q1"]], np.ones((300, 1, 2)), Modelling())
     analysis = Analysis(sample, initial, np.c_[1 - data["g1"], data["g1"]][:, None, :])
     rows = [row for row in table("expected.csv") if (row["case"], row["method"]) == (case, method)]
@@ -88,8 +89,8 @@ def analysed(chosen, design="gbar_neyman", seed=1):
     return Analysis(
         sample,
         fit_initial(sample, Modelling.of(chosen.protocol)),
-        average_design(engine.ledger, rows, cohort.covariates, cohort.arms, cohort.probabilities),
-        own_design(cohort.arms, cohort.probabilities),
+        average_design(engine.ledger, cohort, rows),
+        own_design(cohort, rows),
     )
 
 

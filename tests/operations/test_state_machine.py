@@ -9,7 +9,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
-from gbar.design.draw import draw, new_secret
+from gbar.design.chance import draw, new_secret
 from gbar.design.engine import Engine
 from gbar.protocol import Protocol
 from gbar.server.app import prepare
@@ -82,10 +82,11 @@ class Trials(RuleBasedStateMachine):
             engine.ledger.adopt(issue)
         version, row = engine.ledger.versions[-1], np.array([self.encoded(covariates)])
         chance = float(
-            engine.ledger.step(0, row, np.empty((1, 0), int), version.number).probability
+            engine.ledger.step(0, row, np.empty((1, 0), int), version.number).probabilities[0, 1]
         )
         arm = int(draw(self.secret, sequence, 1) < chance)
-        engine.cohort.assign(engine.cohort.enroll(1), 0, row, np.array([arm]), np.array([chance]))
+        engine.cohort.observe(rows := engine.cohort.enroll(1), 0, row)
+        engine.cohort.arms[rows] = arm
         self.adapted.append(chance != 0.5)
 
         request = enrolment.Enrolment(unit_id=str(sequence), covariates=covariates)

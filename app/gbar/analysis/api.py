@@ -15,6 +15,7 @@ from gbar.analysis.run import Result, run
 from gbar.errors import InvalidInput
 from gbar.inference.estimands import EstimandName, EstimatorName
 from gbar.protocol import parse
+from gbar.protocol.kinds import KindName
 from gbar.tabular import read_table
 
 Column = Any
@@ -51,7 +52,7 @@ def analyze(
     control: object = None,
     event: object = None,
     categorical: Sequence[str | int] = (),
-    outcome_type: Literal["continuous", "binary"] | None = None,
+    outcome_type: KindName | None = None,
     outcome_min: float | None = None,
     outcome_max: float | None = None,
     sheet: str | None = None,

@@ -38,7 +38,7 @@ def build_sample(data: Dataset, options: Options, plan: Plan, exported: bool) ->
         widths=(len(data.names),),
         arms=data.arms[:, None],
         outcomes=data.outcomes,
-        binary=outcome.binary,
+        kind=outcome.kind,
         order=data.order,
         bounds=(outcome.min, outcome.max),
     )
@@ -87,7 +87,7 @@ def _exported(sample: Sample, table: Table, modelling: Modelling) -> tuple[Initi
 
 
 def _given(sample: Sample, table: Table, names: tuple[str, str]) -> Floats:
-    read = columns.probabilities if sample.binary else columns.numbers
+    read = columns.probabilities if sample.kind.link == "logit" else columns.numbers
     return np.array([read(table, name) for name in names]).T
 
 
@@ -122,7 +122,10 @@ def _outcome(data: Dataset, options: Options, plan: Plan, exported: bool) -> Out
         outcome = parse(Outcome, {"type": "binary" if binary else "continuous"} | stated)
 
     y = data.outcomes
-    rules = [(np.isin(y, (0, 1)), "0 or 1, for a binary outcome")] * outcome.binary
+    rules = []
+    if answers := sorted(outcome.kind.answers.values()):
+        named = " or ".join(f"{answer:g}" for answer in answers)
+        rules.append((np.isin(y, answers), f"{named}, for a {outcome.type} outcome"))
     # The service accepted an export's outcomes, perhaps under bounds that were amended since.
     if outcome.min is not None and not (exported and options.outcome_min is None):
         rules.append((y >= outcome.min, f"at least {outcome.min:g}"))

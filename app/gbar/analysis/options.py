@@ -1,12 +1,13 @@
 """What a user asks of a table. Every column is known by its name."""
 
-from typing import Any, Literal, Self, get_args
+from typing import Any, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
 from gbar.errors import shown
 from gbar.inference.estimands import EstimatorName
 from gbar.protocol import Value
+from gbar.protocol.kinds import KindName
 from gbar.protocol.plan import OutcomeModelName
 from gbar.protocol.values import listed
 
@@ -19,7 +20,7 @@ class Options(Value):
     control: Any
     outcome: str
     event: Any
-    outcome_type: Literal["continuous", "binary"] | None
+    outcome_type: KindName | None
     outcome_min: float | None
     outcome_max: float | None
     covariates: tuple[str, ...] | None

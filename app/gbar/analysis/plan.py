@@ -16,6 +16,7 @@ from gbar.errors import InvalidInput, about, shown
 from gbar.inference.estimands import Estimand, Question
 from gbar.protocol import AnalysisPlan, Condition, Covariate, Policy, Protocol, parse
 from gbar.protocol.files import read_json
+from gbar.protocol.kinds import Kind
 from gbar.protocol.values import choose, folded
 from gbar.spelling import level_key
 
@@ -62,7 +63,7 @@ class Plan:
         rules = [group.where for group in self.analysis.subgroups] + [case.where for case in cases]
         return sorted({condition.covariate for where in rules for condition in where})
 
-    def estimand(self, question: Question, data: Dataset, binary: bool) -> Estimand:
+    def estimand(self, question: Question, data: Dataset, kind: Kind) -> Estimand:
         """Only the rules that `question` names need their columns in the file."""
         rules = _Rules(self, data)
         subgroups = []
@@ -78,7 +79,7 @@ class Plan:
         document = {
             "id": "file",
             "covariates": rules.covariates,
-            "outcome": {"type": "binary" if binary else "continuous"},
+            "outcome": {"type": kind.name},
             "analysis": {"subgroups": subgroups, "policies": list(policies.values())},
         }
         values = np.array(rules.values).reshape(-1, len(data.arms)).T

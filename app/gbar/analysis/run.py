@@ -48,7 +48,7 @@ def run(table: Table, options: Options, plan: Plan, asked: Mapping[str, object])
     mechanism = read_mechanism(data, options, known)
     estimator = options.estimator or ("ad_tmle" if mechanism.average is None else "adl_tmle")
     question = parse(Question, {**asked, "estimator": estimator})
-    estimand = plan.estimand(question, data, sample.binary)
+    estimand = plan.estimand(question, data, sample.kind)
     initial, fit_note = initial_fit(sample, data, options, plan, exported)
     estimate = Analysis(
         sample,
@@ -61,7 +61,7 @@ def run(table: Table, options: Options, plan: Plan, asked: Mapping[str, object])
     ).report(question, estimand, question.alpha or plan.analysis.alpha)
 
     control, treatment = map(shown, data.arm_labels)
-    kind = "binary" if sample.binary else "continuous"
+    kind = sample.kind.name
     compared = f"The treatment is {treatment}, the control {control}, and the outcome is {kind}."
     warnings = gaps(data, mechanism.chance_of(data.arms)) + misused_export(data, options)
     if options.probability is not None:

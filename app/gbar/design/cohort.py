@@ -1,75 +1,126 @@
 """The enrolled units as arrays, in order of enrolment. A unit's row is its sequence less one."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 
-from gbar.arrays import NOT_REACHED, Flags, Floats, Growing, Ints
+from gbar.arrays import NO_SITE, NOT_REACHED, Flags, Floats, Growing, Ints
 from gbar.protocol import Protocol
+from gbar.spelling import folded
 
 
 class Cohort:
     def __init__(self, protocol: Protocol) -> None:
         self._widths = (0, *protocol.widths)
-        stages = len(protocol.stages)
-        self._as_randomized = Growing(self._widths[-1])
-        self._covariates = Growing(self._widths[-1])
-        self._arms = Growing(stages, fill=NOT_REACHED, dtype=np.int8)
-        self._probabilities = Growing(stages)
-        self._outcomes = Growing()
-        self._included = Growing(fill=True, dtype=bool)
+        stages, arms = len(protocol.stages), len(protocol.arms)
+        self._columns = {
+            "as_randomized": Growing(self._widths[-1]),
+            "covariates": Growing(self._widths[-1]),
+            "sites": Growing(fill=NO_SITE, dtype=np.int32),
+            "arms": Growing(stages, fill=NOT_REACHED, dtype=np.int8),
+            "designs": Growing(stages, arms),
+            "probabilities": Growing(stages, arms),
+            "draws": Growing(stages),
+            "outcomes": Growing(),
+            "included": Growing(fill=True, dtype=bool),
+        }
+        self._site_codes: dict[str, int] = {}  # by each spelling
         self.changes = 0
         """Counts the changes to what a fit would see, so that an unchanged fit can be reused."""
         self.corrected: list[int] = []
         """The row of each correction of covariates, in order."""
 
     def __len__(self) -> int:
-        return len(self._outcomes.rows)
+        return len(self.outcomes)
 
     @property
     def as_randomized(self) -> Floats:
         """The covariates that the probabilities were computed from. ḡ is evaluated at these."""
-        return self._as_randomized.rows
+        return self._columns["as_randomized"].rows
 
     @property
     def covariates(self) -> Floats:
         """The covariates after corrections. Models are fitted on these."""
-        return self._covariates.rows
+        return self._columns["covariates"].rows
+
+    @property
+    def sites(self) -> Ints:
+        """Each unit's `site_code`, as randomized."""
+        return self._columns["sites"].rows
 
     @property
     def arms(self) -> Ints:
-        return self._arms.rows
+        return self._columns["arms"].rows
+
+    @property
+    def designs(self) -> Floats:
+        """Units × stages × arms: the share that the design wanted (g). NaN if not randomized."""
+        return self._columns["designs"].rows
 
     @property
     def probabilities(self) -> Floats:
-        return self._probabilities.rows
+        """The chances that each unit really had, which a draw rule may have moved from g."""
+        return self._columns["probabilities"].rows
+
+    @property
+    def draws(self) -> Floats:
+        return self._columns["draws"].rows
 
     @property
     def outcomes(self) -> Floats:
         """NaN while an outcome is pending or missing."""
-        return self._outcomes.rows
+        return self._columns["outcomes"].rows
 
     @property
     def included(self) -> Flags:
-        return self._included.rows
+        return self._columns["included"].rows
+
+    def copy(self) -> Self:
+        other = copy(self)
+        other._columns = {name: Growing.of(column.rows) for name, column in self._columns.items()}
+        return other
+
+    def widen(self, arm_count: int) -> None:
+        """Make room for new arms, of which the units so far had no chance."""
+        if added := arm_count - self.designs.shape[2]:
+            for name in ("designs", "probabilities"):
+                wider = np.pad(self._columns[name].rows, [(0, 0), (0, 0), (0, added)])
+                self._columns[name] = Growing.of(wider)
+
+    def site_code(self, site: str | None) -> int:
+        if site is None:
+            return NO_SITE
+        codes = self._site_codes
+        if site not in codes:
+            codes[site] = codes.setdefault(folded(site), len(codes))
+        return codes[site]
 
     def enroll(self, count: int) -> Ints:
-        """Add rows, for `assign` to fill."""
-        for column in (self._as_randomized, self._covariates, self._arms, self._probabilities):
+        """Add rows, for `observe` and `assign` to fill."""
+        for column in self._columns.values():
             column.add(count)
-        self._outcomes.add(count)
-        self._included.add(count)
         return np.arange(len(self) - count, len(self))
 
     def columns(self, stage: int) -> slice:
         """Where the covariates that become known at `stage` are kept."""
         return slice(self._widths[stage], self._widths[stage + 1])
 
-    def assign(
-        self, rows: Ints, stage: int, covariates: Floats, arms: Ints, probabilities: Floats
-    ) -> None:
+    def observe(self, rows: Ints, stage: int, covariates: Floats) -> None:
         self.as_randomized[rows, self.columns(stage)] = covariates
         self.covariates[rows, self.columns(stage)] = covariates
-        self.arms[rows, stage] = arms
-        self.probabilities[rows, stage] = probabilities
+
+    def assign(
+        self,
+        rows: Ints,
+        stage: int,
+        designs: Floats,
+        probabilities: Floats,
+        draws: Floats,
+        arms: Ints,
+    ) -> None:
+        self.designs[rows, stage], self.probabilities[rows, stage] = designs, probabilities
+        self.draws[rows, stage], self.arms[rows, stage] = draws, arms
 
     def record(self, rows: Ints | int, outcomes: Floats | float) -> None:
         before = self.outcomes[rows]

@@ -3,20 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from gbar.arrays import NOT_RANDOMIZED, Floats, Growing, Ints
 from gbar.design.cohort import Cohort
-from gbar.design.fitting import fit_benefit, fit_variances
+from gbar.design.drawing import Drawing
+from gbar.design.fitting import design_basis, fit_benefit, fit_variances
 from gbar.design.ledger import Ledger
-from gbar.design.versions import Fit, Issue, Version, cadence
+from gbar.design.versions import Fit, Issue, Rule, Version, cadence
 from gbar.learners.additive import ArmModel
 from gbar.learners.basis import Basis
-from gbar.learners.ridge import Link
 from gbar.protocol import Protocol
 
-LEAST_OUTCOMES_TO_FIT = 5  # in each arm of each stage
+LEAST_OUTCOMES_TO_FIT = 5  # in each open arm of each stage
 _FIXED_VERSION_SIZE = 1000
 
 
@@ -24,56 +25,70 @@ class Engine:
     def __init__(self, protocol: Protocol) -> None:
         self.protocol = protocol
         self.cohort = Cohort(protocol)
-        self.ledger = Ledger()
+        self.ledger = Ledger(len(protocol.arms))
+        self.drawing = Drawing(self.cohort)
         self._expanded = Growing()
         self._expanded_by: Basis | None = None
         self._expanded_corrections = 0
 
+    def amend(self, protocol: Protocol) -> None:
+        """Go on under this protocol. Nothing that has been issued changes."""
+        self.protocol, self.ledger.arm_count = protocol, len(protocol.arms)
+        self.cohort.widen(len(protocol.arms))
+
     def due(self) -> Issue | None:
         """The version that the next unit needs, or None if the current one has room."""
         design, enrolled, versions = self.protocol.design, len(self.cohort), self.ledger.versions
-        if versions:
-            current = versions[-1]
-            has_room = enrolled + 1 < current.first_sequence + current.size
-            if has_room and current.site_probabilities == design.site_probabilities:
-                return None
-
+        if versions and versions[-1].serves(self.protocol, enrolled + 1):
+            return None
         size = cadence(design, enrolled)
         constant = Version(
             len(versions) + 1,
             enrolled + 1,
             size if enrolled >= design.burn_in else design.burn_in - enrolled,
             "constant",
-            probability=design.initial_probability,
+            self.protocol.shares,
             site_probabilities=design.site_probabilities,
         )
         if design.kind == "fixed":
             return Issue(replace(constant, size=max(_FIXED_VERSION_SIZE, enrolled)))
         if enrolled < design.burn_in:
             return Issue(constant)
+        has_fit = versions and versions[-1].fit and versions[-1].open_arms == constant.open_arms
+        return self._adaptive(constant, self.ledger.fits[-1] if has_fit else None)
 
+    def _adaptive(self, constant: Version, last: Fit | None) -> Issue:
+        """`last` is the period's latest fit. Until there is one, the version stays `constant`."""
+        design, enrolled, size = self.protocol.design, len(self.cohort), constant.size
         fit, bases, failure = None, self.ledger.bases, None
-        fits = self.ledger.fits
-        is_stale = not fits or fits[-1].changes != self.cohort.changes
-        if is_stale and self._can_fit(rows := self._usable()):
+        inputs = self.cohort.changes, self.protocol.arm_weights
+        is_stale = last is None or (last.changes, last.weights) != inputs
+        if is_stale and self._can_fit(rows := self._usable(), constant.open_arms):
             try:
-                bases = bases or self._new_bases()
+                bases = bases if self._still_serve(bases) else self._new_bases()
                 fit = self._fit(bases, rows)
             except Exception as error:  # a failed fit never blocks an enrolment
                 failure = type(error).__name__
-        if not (fit or fits):
+        if (used := fit or last) is None:
             return Issue(replace(constant, fit_failure=failure))
 
         floor = design.min_probability
         if design.kind == "benefit":
-            adaptive = enrolled - sum(v.size for v in versions if v.rule == "constant")
+            adaptive = enrolled - sum(v.size for v in self.ledger.versions if v.rule == "constant")
             floor = max(floor, math.exp(-(adaptive // design.decay_every + 1)))
             size = min(size, design.decay_every - adaptive % design.decay_every)
-        number = (fit or fits[-1]).number
-        version = Version(
-            constant.number, enrolled + 1, size, design.kind, number, floor, fit_failure=failure
+        rule = cast(Rule, design.kind)
+        version = replace(
+            constant, size=size, rule=rule, fit=used.number, floor=floor, fit_failure=failure
         )
-        return Issue(version, fit, () if fits else bases)
+        return Issue(version, fit, bases if fit and bases is not self.ledger.bases else ())
+
+    def randomize(self, rows: Ints, stage: int, designs: Floats, draws: Floats) -> Ints:
+        """Draw and assign units of the latest version, whose covariates are in the cohort."""
+        period = self.ledger.periods[-1]
+        chances, arms = self.drawing.draw(self.protocol, period, rows, stage, designs, draws)
+        self.cohort.assign(rows, stage, designs, chances, draws, arms)
+        return arms
 
     def warm_up(self) -> None:
         """After loading a trial: do now what would otherwise slow its next refit."""
@@ -83,10 +98,17 @@ class Engine:
     def _usable(self) -> Ints:
         return (~np.isnan(self.cohort.outcomes) & self.cohort.included).nonzero()[0]
 
-    def _can_fit(self, rows: Ints) -> bool:
+    def _can_fit(self, rows: Ints, open_arms: list[int]) -> bool:
         stages = self.cohort.arms[rows].T
-        counts = (np.count_nonzero(arms == arm) for arms in stages for arm in (0, 1))
+        counts = (np.count_nonzero(arms == arm) for arms in stages for arm in open_arms)
         return all(count >= LEAST_OUTCOMES_TO_FIT for count in counts)
+
+    def _still_serve(self, bases: Sequence[Basis]) -> bool:
+        """An amendment can add a level, or let a value be absent. Later fits should learn those."""
+        return bool(bases) and all(
+            (getattr(term, "levels", 0), term.optional) == (len(known.levels), not known.required)
+            for term, known in zip(bases[-1].terms, self.protocol.all_covariates, strict=True)
+        )
 
     def _new_bases(self) -> Sequence[Basis]:
         bases = []
@@ -94,7 +116,7 @@ class Engine:
             known = self.protocol.all_covariates[:width]
             values = self.cohort.covariates[self.cohort.arms[:, stage] >= NOT_RANDOMIZED, :width]
             levels, optional = [len(c.levels) for c in known], [not c.required for c in known]
-            bases.append(Basis.fit(values, levels, optional, stage))
+            bases.append(design_basis(values, levels, optional, stage))
         return bases
 
     def _fit(self, bases: Sequence[Basis], rows: Ints) -> Fit:
@@ -102,7 +124,8 @@ class Engine:
             models = self._models(bases, rows)
         if not all(np.isfinite(model.coefficients).all() for model in models):
             raise FloatingPointError
-        return Fit(len(self.ledger.fits) + 1, models, len(rows), self.cohort.changes)
+        number, weights = len(self.ledger.fits) + 1, self.protocol.arm_weights
+        return Fit(number, models, len(rows), self.cohort.changes, weights)
 
     def _models(self, bases: Sequence[Basis], rows: Ints) -> Sequence[ArmModel]:
         cohort, outcome = self.cohort, self.protocol.outcome
@@ -111,15 +134,15 @@ class Engine:
         if self.protocol.design.kind == "benefit":
             benefit = cohort.outcomes[rows] / self.protocol.design.benefit_margin
             benefit *= 1 if outcome.higher_is_better else -1
-            arm, probability = cohort.arms[rows, 0], cohort.probabilities[rows, 0]
+            arm, probability = cohort.arms[rows, 0], cohort.designs[rows, 0, 1]
             return [fit_benefit(baseline[rows], layouts[0], arm, probability, benefit)]
         features = [baseline, *(b.expand(cohort.covariates, cohort.arms) for b in bases[1:])]
         y = np.where(cohort.included, cohort.outcomes, np.nan)
-        link: Link = "logit" if outcome.binary else "identity"
-        return fit_variances(features, layouts, cohort.arms, y, link, len(self.protocol.arms))
+        link, arm_count = outcome.kind.link, len(self.protocol.arms)
+        return fit_variances(features, layouts, cohort.arms, y, link, arm_count)
 
     def _baseline_features(self, basis: Basis) -> Floats:
-        """Every unit's features. Once the basis is fixed, only new and corrected ones are made."""
+        """Every unit's features. While the basis stays, only new and corrected ones are made."""
         cohort = self.cohort
         if self._expanded_by is not basis:
             self._expanded, self._expanded_by = Growing(len(basis.layout.priors)), basis

@@ -5,101 +5,90 @@ next m units is
 
     target = (C + m·π̂) / (i − n₀ + m)        g = clip(((i + m)·target − S) / m)
 
-Because of the clip, evaluating any version means running this recursion from the first one.
+The clip is the projection onto the allocations that give every open arm at least the floor. Because
+of it, evaluating any version means running this recursion from the first one of its period.
 
 A later stage runs the same recursion with each unit counted by its `reach`: the chance, under its
 version, of the arms already given. S is then the running sum of the *products* of probabilities.
+
+The control's share is what the others leave, so an allocation here holds the other open arms alone,
+as arms × units. A single number goes through as a float, since NumPy's overhead would be most of
+its cost.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from gbar.arrays import Floats
 from gbar.design.versions import Version
-from gbar.learners.ridge import Link
 
 
 class Step(NamedTuple):
-    """One version at given covariates: floats for one unit, arrays for several."""
+    """One version at given covariates. Each property is units × arms, or one row for all units."""
 
     version: Version
-    fitted: Any  # π̂, or the benefit design's lean; None for a constant version
+    fitted: Any  # π̂, or the benefit design's preference; None for a constant version
     target: Any
-    probability: Any
+    issued: Any  # g
     reach: Any
-    treated_before: Any  # S
+    issued_before: Any  # S
     reached_before: Any  # i
     fitted_sum: Any  # C, this version included
+    arm_count: int  # the trial's, which may have grown since
 
     @property
-    def average_before(self) -> Any:
-        """The ḡ that this version was calibrated against."""
-        return self.treated_before / self.reached_before if self.reached_before else None
+    def probabilities(self) -> Floats:
+        return self._by_arm(self.issued)
+
+    @property
+    def targets(self) -> Floats | None:
+        return None if self.target is None else self._by_arm(self.target)
+
+    @property
+    def neyman(self) -> Floats | None:
+        is_neyman = self.version.rule in ("gbar_neyman", "neyman")
+        return self._by_arm(self.fitted) if is_neyman else None
+
+    @property
+    def averages_before(self) -> Floats:
+        """The ḡ that this version was calibrated against. NaN where nobody came before."""
+        reached = np.where(self.reached_before > 0, self.reached_before, np.nan)
+        return self._by_arm(self.issued_before / reached)
+
+    def at(self, units: list[int]) -> "Step":
+        """The same at some of its units."""
+        varies = {n: v for n, v in self._asdict().items() if getattr(v, "shape", ())[-1:] > (1,)}
+        return self._replace(**{name: value[..., units] for name, value in varies.items()})
+
+    def _by_arm(self, values: Any) -> Floats:
+        return by_arm(values, self.version.open_arms, self.arm_count)
 
 
 class Sums(NamedTuple):
     """Where the recursion starts."""
 
-    treated: Any = 0.0
+    issued: Any = 0.0
     reached: Any = 0.0
     fitted: Any = 0.0
     adaptive_units: int = 0
 
 
-def fitted_values(coefficients: Floats, link: Link, features: Floats) -> Floats:
-    """What each fit asks for, as fits × units, from fits × arms × features and features × units."""
-    if link == "logit":
-        # The log of the ratio of p(1 − p), written so that it stays finite.
-        control, treated = (np.abs(coefficients[:, arm] @ features) for arm in (0, 1))
-        return _neyman(control - treated + 2 * np.log(expit(treated) / expit(control)))
-    contrasts = coefficients[:, 1] - coefficients[:, 0]
-    if features.shape[1] > features.shape[0]:
-        used = contrasts.any(axis=0)  # most features never enter a difference between the arms
-        contrasts, features = contrasts[:, used], features[used]
-    return (_lean if link == "identity" else _neyman)(contrasts @ features)
-
-
-def _neyman(log_variance_ratio: Floats) -> Floats:
-    """σ₁/(σ₁ + σ₀), overwriting its argument."""
-    values = log_variance_ratio
-    values *= -0.5
-    with np.errstate(over="ignore"):
-        np.exp(values, out=values)
-    values += 1
-    return np.reciprocal(values, out=values)
-
-
-def _lean(effect: Floats) -> Floats:
-    """Γ with ν = 0 and b = 1: a cubic from 0 at an effect of −1 to 1 at an effect of 1."""
-    x = np.clip(effect, -1, 1)
-    return 0.5 + x * (0.75 - 0.25 * x * x)
-
-
-def steered_sums(start: Sums, sizes: Floats, fitted: Floats, low: float) -> Sums:
-    """Where `recursion` stands after ḡ-driven versions, for one unit at the first stage.
-
-    A live enrolment passes through every version so far, and only the clip needs a loop for that.
-    """
-    fitted_sums, units = start.fitted + (sizes * fitted).cumsum(), sizes.cumsum()
-    goals = (start.reached + units) * fitted_sums / (start.adaptive_units + units)
-    treated, steps = start.treated, np.array([goals, sizes * low, sizes * (1 - low)])
-    for goal, least, most in zip(*steps.tolist(), strict=True):
-        gap = goal - treated
-        treated += least if gap < least else most if gap > most else gap
-    added = int(units[-1])
-    return Sums(
-        treated, start.reached + added, float(fitted_sums[-1]), start.adaptive_units + added
-    )
+def by_arm(values: Any, open_arms: Sequence[int], arm_count: int, total: Any = 1.0) -> Floats:
+    """An allocation of this module as units × arms, with the control and any closed arm."""
+    others = np.atleast_2d(values)
+    result = np.zeros((others.shape[1], arm_count))
+    result[:, open_arms[1:]] = others.T
+    result[:, 0] = np.maximum(total - result.sum(axis=1), 0)
+    return result
 
 
 def recursion(
     versions: Sequence[Version], fitted_by_fit: Iterator[Any], reaches: Iterable[Any], start: Sums
 ) -> Iterator[tuple[Any, ...]]:
-    """Yields the fields of a `Step` for each version. Floats and arrays go through alike."""
-    treated, reached, fitted_sum, adaptive_units = start
+    """For each version, the fields of a `Step` but the last. Floats and arrays go through alike."""
+    issued, reached, fitted_sum, adaptive_units = start
     fit = fitted = target = None
     probability: Any
     for version, reach in zip(versions, reaches, strict=False):
@@ -108,7 +97,7 @@ def recursion(
         size, low = version.size, version.floor
         weight = size * reach
         if fitted is None:
-            probability = version.probability
+            probability = constant(version)
         elif version.rule == "benefit":
             target = probability = low + (1 - 2 * low) * fitted
         else:
@@ -118,11 +107,30 @@ def recursion(
                 adaptive_units += size
                 target = fitted_sum / adaptive_units
                 # The tiny term covers a path that this version gives no chance.
-                probability = ((reached + weight) * target - treated) / (weight + 1e-200)
-            if type(probability) is not float:
-                probability = np.minimum(np.maximum(probability, low), 1 - low)
-            elif not low <= probability <= 1 - low:
-                probability = low if probability < low else 1 - low
-        yield version, fitted, target, probability, reach, treated, reached, fitted_sum
-        treated = treated + weight * probability
+                probability = ((reached + weight) * target - issued) / (weight + 1e-200)
+            probability = clip(probability, low)
+        yield version, fitted, target, probability, reach, issued, reached, fitted_sum
+        issued = issued + weight * probability
         reached = reached + weight
+
+
+def constant(version: Version) -> Any:
+    others = [share for share in version.shares[1:] if share]
+    return others[0] if len(others) == 1 else np.array(others)[:, None]
+
+
+def clip(wanted: Any, low: float) -> Any:
+    """The nearest allocation that gives each open arm, the control too, at least `low`."""
+    if type(wanted) is float:
+        return low if wanted < low else 1 - low if wanted > 1 - low else wanted
+    if len(wanted) == 1:
+        return np.minimum(np.maximum(wanted, low), 1 - low)
+    spare = np.vstack([1 - wanted.sum(axis=0), wanted]) - low
+    if not len(short := np.flatnonzero(spare.min(axis=0) < 0)):
+        return wanted
+    # Every arm above the floor gives up the same amount, to pay for those that are raised to it.
+    spare, ranks = spare[:, short], np.arange(1, len(spare) + 1)[:, None]
+    levies = (np.sort(spare, axis=0)[::-1].cumsum(axis=0) - (1 - len(spare) * low)) / ranks
+    clipped = wanted.copy()
+    clipped[:, short] = low + np.maximum(spare[1:] - levies.max(axis=0), 0)
+    return clipped

@@ -7,6 +7,7 @@ from pydantic import Field
 from scipy.special import chdtrc
 
 from gbar.arrays import NOT_REACHED, Floats, Ints, given
+from gbar.inference.estimands import Estimand
 from gbar.inference.initial import LEAST_RESPONSE, InitialFit
 from gbar.inference.sample import Sample
 from gbar.inference.targeting import Fitted
@@ -21,7 +22,7 @@ _LEAST_FOR_TESTS = 30
 class Diagnostics(Value):
     """A check that does not apply, or has too little data, is null."""
 
-    average_design_min: float | None = Field(description="The lowest ḡ of the second arm")
+    average_design_min: float | None = Field(description="The lowest ḡ of the compared arm")
     average_design_max: float | None
     effective_sample_size: float = Field(description="Kish's, of the weights 1/ḡ(A|W)")
     score_residual: float = Field(description="The mean of H·(Y − Q̄*); 0 after targeting")
@@ -34,36 +35,39 @@ class Diagnostics(Value):
     ad_tmle_distance: float | None = Field(
         description="ADL-TMLE less AD-TMLE, in standard errors of their difference"
     )
-    variance_saved: float | None = Field(description="The ATE's variance saved against 1:1, 0 to 1")
-    patients_saved: float | None = Field(description="Further patients that 1:1 would have needed")
+    variance_saved: float | None = Field(description="The ATE's, against equal shares, 0 to 1")
+    patients_saved: float | None = Field(description="Further patients that those would need")
 
 
 @dataclass(frozen=True)
 class Checks:
-    """The checks of one sample, which hold for any estimand."""
+    """The checks of one sample, for the arms that an estimand compares."""
 
     sample: Sample
     design: Floats
     initial: InitialFit
     sites: Ints | None  # given where the design pools the sites' mechanisms
+    estimand: Estimand
 
     def diagnostics(
         self, fitted: Fitted, own: tuple[float, float] | None, averaged: bool
     ) -> Diagnostics:
         """`own` is AD-TMLE's estimate and distance. `averaged` says that `design` is ḡ."""
         sample = self.sample
-        weights = self._weights()[sample.observed]
+        signs = np.sign(self.estimand.weights)[sample.arms[:, 0]]
+        weights = self._weights()[sample.observed & np.isin(sample.arms[:, 0], self.estimand.arms)]
+        compared = self.design[:, 0, [arm for arm in self.estimand.arms if arm] or [0]]
         saved = self._variance_saved()
         time = _time_columns(sample.order)
         sites = None if self.sites is None else _indicators(self.sites)
         residual = self._residual()
         return Diagnostics(
-            average_design_min=self.design[:, 0, 1].min() if averaged else None,
-            average_design_max=self.design[:, 0, 1].max() if averaged else None,
+            average_design_min=compared.min() if averaged else None,
+            average_design_max=compared.max() if averaged else None,
             effective_sample_size=weights.sum() ** 2 / (weights @ weights),
             score_residual=fitted.score,
             drift_p_value=None if time is None else association(self._timeless_residual(), time),
-            effect_drift_p_value=association(residual * (2 * (sample.arms[:, 0] == 1) - 1), time),
+            effect_drift_p_value=association(residual * signs, time),
             mix_drift_p_value=self._mix(time),
             site_outcome_p_value=association(residual, sites),
             site_mix_p_value=self._mix(sites),
@@ -75,27 +79,26 @@ class Checks:
 
     def warnings(self, found: Diagnostics) -> list[str]:
         sample, arm = self.sample, self.sample.arms[:, 0]
-        outcomes = [sample.outcomes[sample.observed & (arm == level)] for level in (0, 1)]
+        outcomes = [
+            sample.outcomes[sample.observed & (arm == level)] for level in self.estimand.arms
+        ]
         fewest = min(len(values) for values in outcomes)
-        rarest = min(min(values.sum(), len(values) - values.sum()) for values in outcomes)
+        doubt = sample.kind.doubt(outcomes, np.nan_to_num(self._residual() * self._weights()))
         missing = 1 - sample.observed.mean()
-        least = self.design[:, 0].min()
+        least = self.design[:, 0, self.estimand.arms].min()
         drifts = _alarming(found.drift_p_value)
         conditions = {
             f"One arm has only {fewest} outcomes. Intervals on so few can be too narrow.": (
                 fewest < 30
             ),
-            f"One arm has only {rarest:.0f} events (or non-events). Intervals on so few can be "
-            "too narrow.": sample.binary and rarest < 5,
-            "A few extreme outcomes carry most of the variance, so the interval may be too "
-            "narrow. Check them for entry errors.": not sample.binary and self._is_lopsided(),
+            str(doubt): doubt is not None,
             f"Some patients had a chance of only {least:.1%} of one arm, so the estimate leans "
             "on the outcome model there.": least < 0.025,
             f"{missing:.0%} of the analysed outcomes are missing. The weighting assumes that the "
             "arm and the covariates explain who is missing.": missing > 0.1,
             "Some kinds of patient almost never have an outcome. Their weights were capped, "
             "which can bias the estimate.": self.initial.response.min() <= LEAST_RESPONSE,
-            "Outcomes have drifted over the trial. The time term allows for a drift that both "
+            "Outcomes have drifted over the trial. The time term allows for a drift that the "
             "arms share.": drifts and self.initial.modelling.time_term,
             "Outcomes have drifted over the trial and the time term is off, so ADL estimates may "
             "be biased. Compare AD-TMLE.": drifts and not self.initial.modelling.time_term,
@@ -131,7 +134,7 @@ class Checks:
         features, blocks = self.initial.modelling.predictors(sample, 0, rows).expand(smooth=False)
         layout, arm = Layout.of(blocks), sample.arms[rows, 0]
         y = sample.scaled(sample.outcomes[rows])
-        model = Regression.of(features, arm, layout).fit(
+        model = Regression.of(features, arm, layout, len(sample.arm_names)).fit(
             y, "identity", Caution.uniform(layout, 0, 1, 1)
         )
         residual = np.full(len(sample), np.nan)
@@ -139,17 +142,16 @@ class Checks:
         return residual
 
     def _variance_saved(self) -> float | None:
-        if len(self.sample.widths) > 1:
+        sample, contrast = self.sample, np.array(self.estimand.weights)
+        if len(sample.widths) > 1:
             return None
-        response = given(self.initial.response[:, 0], self.sample.arms[:, 0])
-        squares, weights = np.nan_to_num(self._residual() / response) ** 2, self._weights()
-        spread = np.var(np.diff(self.initial.outcome, axis=1) / self.sample.scale[1])
-        ours, equal = (np.mean(squares * weights * w) + spread for w in (weights, 2))
+        arm, weights = sample.arms[:, 0], self._weights()
+        response = given(self.initial.response[:, 0], arm)
+        squares = np.nan_to_num(self._residual() * contrast[arm] / response) ** 2
+        spread = np.var(self.initial.outcome @ contrast / sample.scale[1])
+        open_arms = len(contrast) if sample.offered is None else sample.offered.sum(axis=1)
+        ours, equal = (np.mean(squares * weights * w) + spread for w in (weights, open_arms))
         return float(1 - ours / equal) if ours > 1e-24 else None
-
-    def _is_lopsided(self) -> bool:
-        squares = np.sort(np.nan_to_num(self._residual() * self._weights()) ** 2)
-        return len(squares) >= _LEAST_FOR_TESTS and squares[-2:].sum() > squares.sum() / 2
 
     def _mix(self, columns: Floats | None) -> float | None:
         """The least p-value over the baseline covariates, with Bonferroni's correction."""

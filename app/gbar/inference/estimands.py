@@ -10,8 +10,9 @@ from gbar.arrays import Flags, Floats
 from gbar.errors import InvalidInput, NotEstimable, shown
 from gbar.inference.initial import InitialFit
 from gbar.inference.sample import Sample
-from gbar.inference.targeting import Fitted, average_effect, regime_mean
+from gbar.inference.targeting import Fitted, contrast, regime_mean
 from gbar.protocol import Protocol, Value
+from gbar.protocol.kinds import KINDS
 from gbar.protocol.rules import fixed_regime, meets, policy_probabilities
 from gbar.protocol.values import choose, folded, listed
 
@@ -27,6 +28,7 @@ EstimandName = Literal[
 ]
 ESTIMATORS = {name: name.upper().replace("_", "-") for name in get_args(EstimatorName)}
 RATIOS = ("risk_ratio", "odds_ratio")
+MEANS = ("mean_control", "mean_treatment", "regime_mean")
 
 
 class Question(Value):
@@ -53,15 +55,17 @@ class Question(Value):
 @dataclass(frozen=True)
 class Estimand:
     name: EstimandName = "ate"
+    weights: tuple[float, ...] = (-1.0, 1.0)  # by arm: what is compared, unless regimes are
     members: Flags | None = None  # the subgroup
-    regime: Floats | None = None  # units × stages: the chance of the second arm
+    regime: Floats | None = None  # units × stages × arms
     versus: Floats | None = None
 
     @classmethod
     def of(cls, protocol: Protocol, question: Question, covariates: Floats) -> Self:
         name = question.estimand
-        if name == "odds_ratio" and not protocol.outcome.binary:
-            raise InvalidInput("estimand: got 'odds_ratio', which needs a binary outcome")
+        if name in RATIOS and name not in protocol.outcome.kind.ratios:
+            kinds = " or ".join(kind.name for kind in KINDS.values() if name in kind.ratios)
+            raise InvalidInput(f"estimand: got {name!r}, which needs a {kinds} outcome")
         needs = {"regime": name.startswith("regime"), "versus": name == "regime_contrast"}
         regimes = {}
         for field, needed in needs.items():
@@ -75,36 +79,49 @@ class Estimand:
             subgroups = {group.name: group.where for group in protocol.analysis.subgroups}
             where = subgroups[choose("subgroup", question.subgroup, list(subgroups))]
             members = meets(protocol, where, covariates)
-        return cls(name, members, **regimes)
+        return cls(name, (-1.0, 1.0), members, **regimes)
+
+    @property
+    def arms(self) -> list[int]:
+        """Those that must have outcomes, and must have been open to a unit for it to count."""
+        if self.regime is None or len(self.weights) == 2:
+            return np.flatnonzero(self.weights).tolist()
+        used = self.regime[:, 0] + (0 if self.versus is None else self.versus[:, 0])
+        return np.flatnonzero(used.any(axis=0)).tolist()
+
+    @property
+    def policies(self) -> tuple[Floats, Floats]:
+        """The two whose means are compared. Each side of a contrast is a mix of its arms."""
+        first, second = (np.maximum(sign * np.array(self.weights), 0) for sign in (1, -1))
+        return (
+            first / first.sum() if self.regime is None else self.regime,
+            second / second.sum() if self.versus is None else self.versus,
+        )
+
+    def subset(self, keep: Flags) -> Self:
+        by_unit = {name: getattr(self, name) for name in ("members", "regime", "versus")}
+        return replace(self, **{name: v[keep] for name, v in by_unit.items() if v is not None})
 
     def estimate(
         self, sample: Sample, design: Floats, initial: InitialFit, targeted: bool = True
     ) -> Fitted:
         """For a ratio, the result is on the log scale."""
-        if self.members is not None:
-            keep = self.members
-            within = sample.subset(keep)
-            within.require_outcomes(" in this subgroup")
-            regime, versus = (p if p is None else p[keep] for p in (self.regime, self.versus))
-            whole = replace(self, members=None, regime=regime, versus=versus)
+        if (keep := self.members) is not None:
+            within, whole = sample.subset(keep), replace(self.subset(keep), members=None)
+            within.require_outcomes(self.arms, " in this subgroup")
             return whole.estimate(within, design[keep], initial.subset(keep), targeted)
         if self.name == "ate" and len(sample.widths) == 1:
-            return average_effect(sample, design, initial, targeted)
+            return contrast(sample, design, initial, targeted, np.array(self.weights))
 
-        def mean(policy: Floats | None, arm: int) -> Fitted:
-            if policy is None:
-                policy = np.full(sample.arms.shape, float(arm))
+        def mean(policy: Floats) -> Fitted:
+            policy = np.broadcast_to(policy, design.shape)
             if self.name not in ("ate", "regime_contrast"):
                 _require_spread(sample, policy)
             return regime_mean(sample, design, initial, targeted, policy)
 
-        if self.name == "mean_control":
-            return mean(None, 0)
-        if self.name in ("mean_treatment", "regime_mean"):
-            return mean(self.regime, 1)
-        first, second = (
-            _on_scale(self.name, m) for m in (mean(self.regime, 1), mean(self.versus, 0))
-        )
+        if self.name in MEANS:
+            return mean(self.policies[self.name == "mean_control"])
+        first, second = (_on_scale(self.name, mean(policy)) for policy in self.policies)
         return Fitted(
             first.value - second.value,
             first.influence - second.influence,
@@ -132,7 +149,8 @@ def _parts(text: str) -> list[str]:
 
 def _require_spread(sample: Sample, policy: Floats) -> None:
     """A mean of identical outcomes would come with an interval of no width."""
-    departs = (sample.arms >= 0) & (np.abs(sample.arms - policy) == 1)
+    chance = np.take_along_axis(policy, np.maximum(sample.arms, 0)[:, :, None], axis=2)[:, :, 0]
+    departs = (sample.arms >= 0) & (chance == 0)
     outcomes = sample.outcomes[sample.observed & ~departs.any(axis=1)]
     if len(outcomes) < 2 or np.ptp(outcomes) == 0:
         raise NotEstimable(

@@ -7,7 +7,9 @@ import numpy as np
 
 from gbar.arrays import NOT_RANDOMIZED, NOT_REACHED, Flags, Floats
 from gbar.inference.sample import Sample
-from gbar.learners.outcome import AdditiveLearner, OutcomeModel, Predictors, cross_fit
+from gbar.learners.means import OutcomeModel, cross_fit
+from gbar.learners.outcome import AdditiveLearner, Predictors
+from gbar.learners.ridge import Link
 from gbar.protocol import Protocol
 
 LEAST_RESPONSE = 0.05
@@ -38,17 +40,18 @@ class Modelling:
             tuple(sample.levels[i] for i in columns),
             sample.arms[rows, :stage],
             sample.order[rows] if self.time_term and sample.order is not None else None,
+            len(sample.arm_names),
         )
 
-    def regress(self, sample: Sample, stage: int, target: Floats, binary: bool) -> Floats:
+    def regress(self, sample: Sample, stage: int, target: Floats, link: Link) -> Floats:
         """The cross-fitted mean of `target` given the history and each arm at `stage`."""
         arms = sample.arms[:, stage]
-        predicted = np.full((len(sample), 2), np.nanmean(target))
+        predicted = np.full((len(sample), len(sample.arm_names)), np.nanmean(target))
         for rows in (arms >= 0, arms == NOT_RANDOMIZED):
             if not np.isnan(target[rows]).all():
                 predictors = self.predictors(sample, stage, rows)
                 arm = np.maximum(arms[rows], 0)
-                fitted = cross_fit(predictors, arm, target[rows], binary, self.model)
+                fitted = cross_fit(predictors, arm, target[rows], link, self.model)
                 if rows.all():
                     return fitted
                 predicted[rows] = fitted
@@ -68,7 +71,7 @@ class InitialFit:
 def fit_initial(sample: Sample, modelling: Modelling) -> InitialFit:
     sample.require_outcomes()
     last = len(sample.widths) - 1
-    scaled = modelling.regress(sample, last, sample.scaled(sample.outcomes), sample.binary)
+    scaled = modelling.regress(sample, last, sample.scaled(sample.outcomes), sample.kind.link)
     low, span = sample.scale
     return InitialFit(low + span * np.clip(scaled, 0, 1), fit_response(sample), modelling)
 
@@ -76,12 +79,12 @@ def fit_initial(sample: Sample, modelling: Modelling) -> InitialFit:
 def fit_response(sample: Sample) -> Floats:
     """P(followed past the stage | arm, history), on every covariate whatever the outcome model."""
     reached = sample.arms != NOT_REACHED
-    response = np.ones((*reached.shape, 2))
+    response = np.ones((*reached.shape, len(sample.arm_names)))
     for stage, rows in enumerate(reached.T):
         followed = (sample.observed | reached[:, stage + 1 :].any(axis=1))[rows]
         if not followed.all():
             learner = AdditiveLearner(Modelling().predictors(sample, stage, rows), smooth=True)
             arm, everyone = np.maximum(sample.arms[rows, stage], 0), np.ones_like(followed)
-            chance = learner.fit_predict(arm, followed * 1.0, True, everyone, everyone)
+            chance = learner.fit_predict(arm, followed * 1.0, "logit", everyone, everyone)
             response[rows, stage] = np.maximum(chance, LEAST_RESPONSE)
     return response

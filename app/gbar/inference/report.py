@@ -75,7 +75,7 @@ class Analysis:
 
         averaged = self.average_design is not None
         checked = design if self.average_design is None else self.average_design
-        checks = Checks(sample, checked, self.initial, self.sites)
+        checks = Checks(sample, checked, self.initial, self.sites, estimand)
         known = fitted if question.estimator == "adl_tmle" else None
         diagnostics = checks.diagnostics(fitted, self._sensitivity(estimand, known), averaged)
         warnings = checks.warnings(diagnostics)

@@ -1,5 +1,6 @@
 """The analysed units. A sample holds no assignment probability: the design comes separately."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -7,10 +8,12 @@ from typing import Self
 import numpy as np
 
 from gbar.arrays import Flags, Floats, Ints
-from gbar.errors import NotEstimable
+from gbar.errors import NotEstimable, shown
 from gbar.protocol import Protocol
+from gbar.protocol.kinds import Kind
+from gbar.protocol.kinds.kind import Range
 
-LEAST_OUTCOMES = 3  # in each arm
+LEAST_OUTCOMES = 3  # in each arm that is compared
 _LEAST_SHARE_OF_BOUNDS = 0.01
 
 
@@ -21,37 +24,53 @@ class Sample:
     widths: tuple[int, ...]  # how many columns are known at each stage
     arms: Ints  # units × stages
     outcomes: Floats  # NaN where missing
-    binary: bool
+    kind: Kind
     order: Floats | None = None  # of enrolment
-    bounds: tuple[float | None, float | None] = (None, None)
+    bounds: Range = (None, None)  # as declared
+    arm_names: tuple[str, ...] = ("control", "treatment")
+    sites: Ints | None = None  # numbered from 0
+    offered: Flags | None = None  # units × arms: open at the unit's enrolment. None if all were
+    fixed_scale: tuple[float, float] | None = None  # that of the sample which this one is part of
 
     @classmethod
     def of(
-        cls, protocol: Protocol, rows: Ints, covariates: Floats, arms: Ints, outcomes: Floats
+        cls,
+        protocol: Protocol,
+        rows: Ints,
+        covariates: Floats,
+        arms: Ints,
+        outcomes: Floats,
+        sites: Ints | None = None,
+        offered: Flags | None = None,
     ) -> Self:
-        """The units in `rows`, from arrays that hold a whole trial."""
+        """The units in `rows`, from arrays that hold a whole trial. `offered` is for `rows`."""
         return cls(
             covariates[rows],
             tuple(len(covariate.levels) for covariate in protocol.all_covariates),
             protocol.widths,
             arms[rows].astype(int),
             outcomes[rows],
-            protocol.outcome.binary,
+            protocol.outcome.kind,
             rows + 1.0,
             (protocol.outcome.min, protocol.outcome.max),
+            protocol.arms,
+            None if sites is None else np.unique(sites[rows], return_inverse=True)[1],
+            offered,
         )
 
     def __len__(self) -> int:
         return len(self.outcomes)
 
-    def subset(self, members: Flags) -> Self:
+    def subset(self, members: Flags, keep_scale: bool = True) -> Self:
         return replace(
             self,
             covariates=self.covariates[members],
             arms=self.arms[members],
             outcomes=self.outcomes[members],
             order=None if self.order is None else self.order[members],
-            bounds=(self.scale[0], self.scale[0] + self.scale[1]),
+            sites=None if self.sites is None else self.sites[members],
+            offered=None if self.offered is None else self.offered[members],
+            fixed_scale=self.scale if keep_scale else None,
         )
 
     @cached_property
@@ -59,14 +78,25 @@ class Sample:
         return ~np.isnan(self.outcomes)
 
     @cached_property
+    def limits(self) -> tuple[float, float]:
+        """What no mean can pass. Outcomes may have been accepted before a bound was declared."""
+        low, high = (
+            declared if own is None else own
+            for own, declared in zip(self.kind.limits, self.bounds, strict=True)
+        )
+        return (
+            -np.inf if low is None else min(low, float(np.nanmin(self.outcomes))),
+            np.inf if high is None else max(high, float(np.nanmax(self.outcomes))),
+        )
+
+    @cached_property
     def scale(self) -> tuple[float, float]:
         """The origin and span that map outcomes into [0, 1]."""
-        if self.binary:
-            return 0.0, 1.0
+        if self.fixed_scale:
+            return self.fixed_scale
         least, most = float(np.nanmin(self.outcomes)), float(np.nanmax(self.outcomes))
-        low = least if self.bounds[0] is None else min(least, self.bounds[0])
-        high = most if self.bounds[1] is None else max(most, self.bounds[1])
-        if most - least < _LEAST_SHARE_OF_BOUNDS * (high - low):
+        low, high = np.where(np.isinf(self.limits), (least, most), self.limits).tolist()
+        if 0 < most - least < _LEAST_SHARE_OF_BOUNDS * (high - low):
             # Under such loose bounds the clip on the initial fit could swallow all of it.
             low, high = least, most
         return low, high - low or 1.0
@@ -74,16 +104,23 @@ class Sample:
     def scaled(self, values: Floats) -> Floats:
         return (values - self.scale[0]) / self.scale[1]
 
-    def require_outcomes(self, where: str = "") -> None:
+    def require_outcomes(self, compared: Sequence[int] | None = None, where: str = "") -> None:
+        """Enough to compare these arms or, given none, the two that have the most."""
+        count = len(self.arm_names)
         for stage, arms in enumerate(self.arms[self.observed].T, start=1):
-            control, treated = int(np.sum(arms == 0)), int(np.sum(arms == 1))
-            if min(control, treated) < LEAST_OUTCOMES:
+            counts = np.bincount(arms[arms >= 0], minlength=count)
+            wanted = sorted(compared or np.argsort(-counts, kind="stable")[:2].tolist())
+            if counts[wanted].min() < LEAST_OUTCOMES:
                 at = f" of stage {stage}" if len(self.widths) > 1 else ""
+                have = f"The first arm has {counts[0]} and the second has {counts[1]}"
+                if count > 2:
+                    have = ", ".join(f"{shown(self.arm_names[a])} has {counts[a]}" for a in wanted)
                 raise NotEstimable(
                     f"An estimate needs at least {LEAST_OUTCOMES} analysed outcomes in each "
-                    f"arm{at}{where}. The first arm has {control} and the second has {treated}."
+                    f"arm{at}{where}. {have}."
                 )
-        if np.ptp(self.outcomes[self.observed]) == 0:
+        used = self.observed & (np.isin(self.arms[:, 0], compared) if compared else True)
+        if np.ptp(self.outcomes[used]) == 0:
             raise NotEstimable(
                 f"Every outcome so far{where} is the same, so no variance can be estimated."
             )

@@ -49,7 +49,7 @@ def _moved(odds_against: Floats, epsilon: float, clever: Floats) -> Floats:
 
 
 def fluctuate(initial: Floats, clever: Floats, arm: Ints, y: Floats) -> tuple[Floats, float]:
-    """Solve Σ H·(Y − expit(logit Q̄ + ε·H)) = 0 for ε. Returns Q̄* under both arms, and ε."""
+    """Solve Σ H·(Y − expit(logit Q̄ + ε·H)) = 0 for ε. Returns Q̄* under each arm, and ε."""
     odds_against, weight = (1 - initial) / initial, given(clever, arm)
     used = ~np.isnan(y) & (weight != 0)
     odds, h, y = given(odds_against, arm)[used], weight[used], y[used]
@@ -75,7 +75,7 @@ def fluctuate(initial: Floats, clever: Floats, arm: Ints, y: Floats) -> tuple[Fl
 def _step(
     initial: Floats, clever: Floats, arm: Ints, y: Floats, targeted: bool
 ) -> tuple[Floats, Floats, float]:
-    """Q̄* under both arms, each unit's weighted residual, and ε."""
+    """Q̄* under each arm, each unit's weighted residual, and ε."""
     means, epsilon = np.clip(initial, CLIP, 1 - CLIP), 0.0
     if targeted:
         means, epsilon = fluctuate(means, clever, arm, y)
@@ -91,28 +91,28 @@ def _finish(
     return Fitted(low + span * value, span * (residual + plug_in - value), span * score, epsilon)
 
 
-def average_effect(sample: Sample, design: Floats, initial: InitialFit, targeted: bool) -> Fitted:
-    """A one-stage trial's ATE, with one ε on H = (2A − 1)/g(A|W)."""
-    clever = _divide(1.0, design[:, 0] * initial.response[:, 0])
-    clever[:, 0] *= -1
+def contrast(
+    sample: Sample, design: Floats, initial: InitialFit, targeted: bool, weights: Floats
+) -> Fitted:
+    """Σ weight·mean over a one-stage trial's arms, with one ε on H = weight(A)/g(A|W)."""
+    clever = _divide(weights, design[:, 0] * initial.response[:, 0])
     y = sample.scaled(sample.outcomes)
     means, residual, epsilon = _step(
         sample.scaled(initial.outcome), clever, sample.arms[:, 0], y, targeted
     )
-    return _finish(means[:, 1] - means[:, 0], residual, targeted, epsilon, 0.0, sample.scale[1])
+    return _finish(means @ weights, residual, targeted, epsilon, 0.0, sample.scale[1])
 
 
 def regime_mean(
     sample: Sample, design: Floats, initial: InitialFit, targeted: bool, policy: Floats
 ) -> Fitted:
-    """The mean outcome if the second arm were given with the chances in `policy` (g*).
+    """The mean outcome if arms were given with the chances in `policy` (g*).
 
     Sequential regression, from the last stage back, targeting each stage with H = Π g* / design.
     A unit that was not randomized at a stage follows every regime there.
     """
     arms = np.maximum(sample.arms, 0)
-    second = np.where(sample.arms >= 0, policy, 0.0)
-    chances = np.stack([1 - second, second], axis=2)
+    chances = np.where(sample.arms[:, :, None] >= 0, policy, np.eye(design.shape[2])[0])
     weights = chances / initial.response
     for stage in range(1, arms.shape[1]):
         weights[:, stage] *= given(weights[:, stage - 1], arms[:, stage - 1])[:, None]
@@ -124,7 +124,7 @@ def regime_mean(
         if stage == arms.shape[1] - 1:
             start = sample.scaled(initial.outcome)
         else:
-            start = initial.modelling.regress(sample, stage, target, binary=False)
+            start = initial.modelling.regress(sample, stage, target, "identity")
         clever = _divide(weights[:, stage], design[:, stage])
         means, residual, epsilon = _step(start, clever, arms[:, stage], target, targeted)
         residuals += residual

@@ -28,12 +28,15 @@ def meets(protocol: Protocol, conditions: Sequence[Condition], covariates: Float
 
 
 def policy_probabilities(protocol: Protocol, policy: Policy, covariates: Floats) -> Floats:
-    """The chance of the second arm under `policy`, as units × stages."""
-    result = np.empty((len(covariates), len(protocol.stages)))
+    """Each arm's chance under `policy`, as units × stages × arms."""
+    result = np.empty((len(covariates), len(protocol.stages), len(protocol.arms)))
     for case in reversed(policy.cases):  # so that an earlier case overwrites a later one
-        arms = protocol.stages[case.stage - 1].arms
-        chance = case.probability if case.arm is None else choose("arm", case.arm, arms) == arms[1]
-        result[meets(protocol, case.where, covariates), case.stage - 1] = chance
+        arms, chances = protocol.stages[case.stage - 1].arms, np.zeros(len(protocol.arms))
+        if case.probability is None:
+            chances[arms.index(choose("arm", case.arm, arms))] = 1
+        else:
+            chances[:2] = 1 - case.probability, case.probability
+        result[meets(protocol, case.where, covariates), case.stage - 1] = chances
     return result
 
 

@@ -136,6 +136,20 @@ class Protocol(Value):
         counts = [len(stage.covariates) for stage in self.stages]
         return tuple(sum(counts[: stage + 1]) for stage in range(len(counts)))
 
+    @cached_property
+    def shares(self) -> tuple[float, ...]:
+        """Each arm's, in burn-in and under a fixed design."""
+        return 1 - self.design.initial_probability, self.design.initial_probability
+
+    @cached_property
+    def open_arms(self) -> list[int]:
+        return [arm for arm, share in enumerate(self.shares) if share]
+
+    @cached_property
+    def arm_weights(self) -> tuple[float, ...]:
+        """The best shares go as these times the arms' SDs. Empty if all are equal."""
+        return ()
+
     @property
     def fixed_regimes(self) -> list[tuple[str, ...]]:
         """Every way to choose one arm at each stage."""

@@ -7,14 +7,13 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from gbar.errors import InvalidInput, shown
-from gbar.protocol.values import Label, Value, choose, folded, is_blank, number, require_distinct
+from gbar.protocol.kinds import KINDS, Kind, KindName
+from gbar.protocol.values import Label, Value, choose, is_blank, number, require_distinct
 
 MAX_LEVELS = 100
 
 Covariates = dict[str, float | str]
 """A unit's checked values by name. An absent optional covariate has no key."""
-
-_BINARY_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 class _Ranged(Value):
@@ -63,30 +62,30 @@ class Covariate(_Ranged):
 
 
 class Outcome(_Ranged):
-    type: Literal["continuous", "binary"]
+    type: KindName
     follow_up_days: float | None = Field(
         None, ge=0, le=36_500, description="A unit is analysed once this window has closed"
     )
     higher_is_better: bool = Field(True, description="Which way the `benefit` design leans")
 
     @model_validator(mode="after")
-    def _binary_is_zero_or_one(self) -> Self:
-        if self.binary and (self.min not in (None, 0) or self.max not in (None, 1)):
-            raise ValueError("a binary outcome is 0 or 1, so it takes no other min or max")
+    def _range_suits_the_kind(self) -> Self:
+        low, high = self.kind.limits
+        if low is not None and (self.min not in (None, low) or self.max not in (None, high)):
+            raise ValueError(
+                f"a {self.type} outcome is {low:g} or {high:g}, so it takes no other min or max"
+            )
         return self
 
     @property
     def binary(self) -> bool:
         return self.type == "binary"
 
+    @property
+    def kind(self) -> Kind:
+        return KINDS[self.type]
+
     def check(self, value: object) -> float:
         if is_blank(value):
             raise InvalidInput('value: is required, unless "missing" is true')
-        if not self.binary:
-            return number("value", value, self.min, self.max)
-        if isinstance(value, str | bool) and folded(str(value)) in _BINARY_WORDS:
-            return _BINARY_WORDS[folded(str(value))]
-        result = number("value", value, None, None)
-        if result not in (0, 1):
-            raise InvalidInput(f"value: got {shown(value)}; allowed for a binary outcome: 0 or 1")
-        return result
+        return self.kind.read(value, (self.min, self.max))

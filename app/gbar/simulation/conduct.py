@@ -16,16 +16,22 @@ ONE_TO_ONE = "1:1"
 
 
 class OracleEngine(Engine):
-    """Its two covariates are the patient's true log variances, so it has nothing to learn."""
+    """Its covariates are the patient's true log variances, so it has nothing to learn."""
 
-    def _can_fit(self, rows: Ints) -> bool:
-        return not self.ledger.fits
+    def _can_fit(self, rows: Ints, open_arms: list[int]) -> bool:
+        latest = self.ledger.versions[-1:]
+        return not (latest and latest[0].fit and latest[0].open_arms == open_arms)
 
     def _new_bases(self) -> Sequence[Basis]:
-        return [Basis([NumberTerm(0, 1, (-700, 700), (), (), (), optional=False)] * 2)]
+        return [
+            Basis(
+                [NumberTerm(0, 1, (-700, 700), (), (), (), optional=False)]
+                * len(self.protocol.covariates)
+            )
+        ]
 
     def _models(self, bases: Sequence[Basis], rows: Ints) -> Sequence[ArmModel]:
-        return [ArmModel(np.eye(3)[1:], "log")]
+        return [ArmModel(np.eye(1 + len(self.protocol.covariates))[1:], "log")]
 
 
 def engine_for(protocol: Protocol, name: str) -> Engine:
@@ -42,7 +48,7 @@ def engine_for(protocol: Protocol, name: str) -> Engine:
     fields["design"] = Design.model_construct(**design)
     if not name.startswith("oracle"):
         return Engine(Protocol.model_construct(**fields))
-    fields["covariates"] = tuple(Covariate(name=arm, type="number") for arm in ("0", "1"))
+    fields["covariates"] = tuple(Covariate(name=arm, type="number") for arm in protocol.arms)
     return OracleEngine(Protocol.model_construct(**fields))
 
 
@@ -56,7 +62,7 @@ def conduct(engine: Engine, patients: Patients, delay: int, draws: Floats, sites
     total, arrived = len(draws), 0
     seen = patients.covariates
     if isinstance(engine, OracleEngine):
-        seen = np.array([np.log(patients.sds.T**2 + 1e-300)] * 2)
+        seen = np.array([np.log(patients.sds.T**2 + 1e-300)] * len(patients.sds))
     paths, outcomes = np.zeros(total, dtype=int), np.full(total, np.nan)
 
     while len(cohort) < total:
@@ -69,14 +75,15 @@ def conduct(engine: Engine, patients: Patients, delay: int, draws: Floats, sites
         rows = cohort.enroll(min(version.size, total - len(cohort)))
         for stage in range(stages):
             history = seen[paths[rows], rows]
-            probability = ledger.step(stage, history, cohort.arms[rows], version.number).probability
-            if by_site := list(version.site_probabilities.values()):
-                probability = np.array(by_site)[(sites[rows] * len(by_site)).astype(int)]
-            probability = np.where(patients.eligible[paths[rows], rows, stage], probability, np.nan)
-            treated = draws[rows, stage] < probability
-            arms = np.where(np.isnan(probability), NOT_RANDOMIZED, treated)
-            cohort.assign(rows, stage, history[:, cohort.columns(stage)], arms, probability)
-            paths[rows] += treated << (stages - 1 - stage)
+            cohort.observe(rows, stage, history[:, cohort.columns(stage)])
+            designs = ledger.step(stage, history, cohort.arms[rows], version.number).probabilities
+            if by_site := list(map(version.at_site, version.site_probabilities)):
+                designs = np.array(by_site)[(sites[rows] * len(by_site)).astype(int)]
+            drawn = patients.eligible[paths[rows], rows, stage]
+            designs = np.broadcast_to(designs, (len(rows), ledger.arm_count))[drawn]
+            cohort.arms[rows, stage] = NOT_RANDOMIZED
+            arms = engine.randomize(rows[drawn], stage, designs, draws[rows[drawn], stage])
+            paths[rows[drawn]] += arms * ledger.arm_count ** (stages - 1 - stage)
             rows = rows[patients.stays[paths[rows], rows, stage]]
             if not len(rows):
                 break

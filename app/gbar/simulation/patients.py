@@ -71,7 +71,7 @@ def _standard_noise(kind: str, uniform: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Patients:
-    """Each array's first axis is the path: the arms as binary digits, the first stage's highest."""
+    """Each array's first axis is the path: the arms as digits, the first stage's highest."""
 
     covariates: Floats  # paths × units × columns
     eligible: Flags  # paths × units × stages: whether that stage randomizes the unit
@@ -87,7 +87,7 @@ def draw_patients(
     """`time` is each patient's place in the trial, from 0 to 1. All paths share their chance."""
     stages = len(scenario.protocol.stages)
     paths = []
-    for arms in product((0.0, 1.0), repeat=stages):
+    for arms in product(np.arange(len(scenario.protocol.arms)) * 1.0, repeat=stages):
         names = {
             arm_name(s): np.full(len(time), arm * (not scenario.null)) for s, arm in enumerate(arms)
         }
@@ -116,7 +116,7 @@ def _follow(scenario: Scenario, course: Course, uniforms: Uniforms) -> tuple[Any
     course = replace(course, mean=course.mean + scenario.drift * drift)
     if not (np.isfinite(course.mean).all() and np.isfinite(course.sd).all()) or course.sd.min() < 0:
         raise InvalidInput("mean, sd: must be finite for every patient, and sd at least 0")
-    if protocol.outcome.binary:
+    if protocol.outcome.kind.link == "logit":
         risk = _chance("mean (with the drift)", course.mean)
         sd, outcome = np.sqrt(risk * (1 - risk)), 1.0 * (uniforms() < risk)
     else:

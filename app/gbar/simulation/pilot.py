@@ -36,8 +36,13 @@ class PilotPopulation:
     def of(cls, data: Dataset, protocol: Protocol) -> Self:
         if protocol.later_stages:
             raise InvalidInput("--pilot: a pilot file can stand for one stage only")
-        if protocol.outcome.binary and not data.binary:
+        if protocol.outcome.kind.answers and not data.binary:
             raise InvalidInput("--pilot: the protocol's outcome is binary, and the file's is not")
+        for covariate in protocol.covariates:
+            if covariate.name not in data.names:
+                raise InvalidInput(
+                    f"--pilot: column {shown(covariate.name)} is the arm under another name"
+                )
         observed = ~np.isnan(data.outcomes)
         groups = [np.flatnonzero(observed & (data.arms == arm)) for arm in (0, 1)]
         if min(map(len, groups)) < _LEAST_DONORS:

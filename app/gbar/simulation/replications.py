@@ -98,9 +98,8 @@ class Study:
     ) -> float:
         """Fill `found` from the first `size` units, and return their design's excess variance."""
         scenario, protocol, cohort = self.scenario, self.scenario.protocol, engine.cohort
-        rows, arms, chances = np.arange(size), cohort.arms[:size], cohort.probabilities[:size]
-        average = average_design(engine.ledger, rows, cohort.as_randomized[:size], arms, chances)
-        own = own_design(arms, chances)
+        rows = np.arange(size)
+        average, own = average_design(engine.ledger, cohort, rows), own_design(cohort, rows)
         sample = Sample.of(protocol, rows, covariates, cohort.arms, cohort.outcomes)
         with suppress(NotEstimable):
             initial = fit_initial(sample, Modelling.of(protocol))

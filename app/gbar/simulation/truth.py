@@ -56,13 +56,14 @@ def excess_variance(sds: Floats, design: Floats) -> float:
 def _sums(protocol: Protocol, question: Question, patients: Patients) -> Floats:
     """The number of members, and their summed means under the two regimes that are compared."""
     sums = np.zeros(3)
-    for path, arms in enumerate(product((0, 1), repeat=len(protocol.stages))):
+    stages = range(len(protocol.stages))
+    for path, arms in enumerate(product(range(len(protocol.arms)), repeat=len(stages))):
         estimand = Estimand.of(protocol, question, patients.covariates[path])
         members = np.ones(patients.means.shape[1]) if estimand.members is None else estimand.members
         sums[0] = members.sum()
-        for slot, policy, default in ((1, estimand.regime, 1.0), (2, estimand.versus, 0.0)):
-            second = np.where(patients.eligible[path], default if policy is None else policy, 0.0)
-            chance = np.where(arms, second, 1 - second).prod(axis=1)
+        for slot, policy in enumerate(estimand.policies, start=1):
+            wanted = policy[list(arms)] if policy.ndim == 1 else policy[:, stages, arms]
+            chance = np.where(patients.eligible[path], wanted, np.equal(arms, 0)).prod(axis=1)
             sums[slot] += np.sum(members * chance * patients.means[path])
     return sums
 

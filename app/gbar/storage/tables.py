@@ -110,6 +110,7 @@ design_versions = _history(
     Column("fit_outcomes", Integer),
     Column("fit_changes", Integer),
     Column("bases", Json),
+    Column("shares", Json),  # in place of `probability`, with more than two arms
     Index("design_versions_by_number", "trial_id", "number", unique=True),
 )
 
@@ -129,6 +130,8 @@ assignments = _history(
     Column("draw", Double),
     Column("code", Text),
     required("at", Text),
+    Column("probabilities", Json),  # in place of `probability`, with more than two arms
+    Column("design_probabilities", Json),  # where a draw rule moved the chances away from these
     Index("assignments_by_sequence", "trial_id", "sequence", "stage", unique=True),
     Index("assignments_by_unit", "trial_id", "unit_id", "stage", unique=True),
     Index("assignments_by_code", "code"),

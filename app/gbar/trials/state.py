@@ -2,24 +2,22 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import fields
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 from sqlalchemy import Table
 
-from gbar.arrays import NOT_RANDOMIZED, Flags, Growing, Ints
+from gbar.arrays import Flags, Growing, Ints
 from gbar.design.engine import Engine
-from gbar.design.versions import Fit, Issue, Version
 from gbar.errors import Conflict, NotFound, shown
-from gbar.learners.basis import Basis
 from gbar.protocol import Protocol, Value
 from gbar.protocol.values import listed
 from gbar.storage import tables
 from gbar.storage.chain import Head, Row
 from gbar.storage.times import DAY, seconds
 from gbar.trials.access.roles import Caller
+from gbar.trials.allocations import drawn, issue_of
 from gbar.trials.ids import UnitIds, canonical
 from gbar.trials.ids.spelling import cause
 
@@ -28,7 +26,6 @@ Flag = Literal["withdrawn", "randomized_in_error"]
 OutcomeStatus = Literal["pending", "overdue", "observed", "missing"]
 
 _ALREADY, _NEVER = "0", "9"  # sort before and after every stored time
-_VERSION_FIELDS = [field.name for field in fields(Version)]
 
 
 class PlanAmendment(Value):
@@ -173,7 +170,7 @@ class TrialState:
             excludes = protocol.analysis.exclude_randomized_in_error
             self._exclusion_rules.append((row["entry"], excludes))
             if self.unit_ids:
-                self.engine.protocol = protocol
+                self.engine.amend(protocol)
             else:
                 self.engine = Engine(protocol)
 
@@ -191,12 +188,7 @@ class TrialState:
 
     def _versions(self, rows: list[Row]) -> None:
         for row in rows:
-            fit = row["models"] and Fit.from_document(
-                row["fit"], row["models"], row["fit_outcomes"], row["fit_changes"]
-            )
-            bases = [Basis.from_document(basis) for basis in row["bases"] or ()]
-            version = Version(**{name: row[name] for name in _VERSION_FIELDS})
-            self.engine.ledger.adopt(Issue(version, fit, bases))
+            self.engine.ledger.adopt(issue_of(row))
 
     def _assignments(self, rows: list[Row]) -> None:
         cohort = self.engine.cohort
@@ -206,18 +198,16 @@ class TrialState:
             self.unit_ids.append(row["unit_id"])
             self.sites.append(row["site"])
             self.sites_as_randomized.append(row["site"])
-        cohort.enroll(len(new))
+        added = cohort.enroll(len(new))
+        cohort.sites[added] = [cohort.site_code(row["site"]) for row in new]
         self.enrolled_at.add(len(new))[:] = [seconds(row["at"]) for row in new]
         self.reported.add(len(new))
         for index, stage in enumerate(self.protocol.stages):
             if group := [row for row in rows if row["stage"] == index + 1]:
-                cohort.assign(
-                    _positions(group),
-                    index,
-                    np.array([stage.encode(row["covariates"]) for row in group], dtype=float),
-                    np.array([NOT_RANDOMIZED if r["arm"] is None else r["arm"] for r in group]),
-                    np.array([row["probability"] for row in group], dtype=float),
-                )
+                positions = _positions(group)
+                encoded = [stage.encode(row["covariates"]) for row in group]
+                cohort.observe(positions, index, np.array(encoded, dtype=float))
+                cohort.assign(positions, index, *drawn(group, len(self.protocol.arms)))
 
     def _outcomes(self, rows: list[Row]) -> None:
         self.first_outcome_entry = self.first_outcome_entry or rows[0]["entry"]
@@ -269,11 +259,3 @@ DATA_TABLES = tuple(table for table in _APPLY if table not in (tables.keys, tabl
 
 def _positions(rows: list[Row]) -> Ints:
     return np.array([row["sequence"] - 1 for row in rows])
-
-
-def version_row(issue: Issue) -> Row:
-    """The history row that `TrialState` reads this issue back from."""
-    row: dict[str, Any] = {name: getattr(issue.version, name) for name in _VERSION_FIELDS}
-    if fit := issue.fit:
-        row |= {"models": fit.document(), "fit_outcomes": fit.outcomes, "fit_changes": fit.changes}
-    return row | {"bases": [basis.document() for basis in issue.bases] or None}

@@ -9,7 +9,7 @@ from datetime import datetime
 from pydantic import AwareDatetime, Field
 from sqlalchemy import Connection
 
-from gbar.design.draw import new_secret
+from gbar.design.chance import new_secret
 from gbar.errors import Conflict, InvalidInput, NotFound, shown
 from gbar.protocol import Label, Reason, Value
 from gbar.protocol.values import listed

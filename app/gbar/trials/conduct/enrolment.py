@@ -7,7 +7,8 @@ from pydantic import BeforeValidator, Field
 from sqlalchemy import Connection, select
 
 from gbar.arrays import NO_ARMS, NOT_REACHED
-from gbar.design.draw import blinded_code, draw
+from gbar.design.chance import blinded_code, draw
+from gbar.design.draws import pick
 from gbar.design.ledger import Ledger
 from gbar.errors import Conflict, Forbidden, InvalidInput, shown
 from gbar.protocol import Covariates, Label, Protocol, Value
@@ -16,9 +17,10 @@ from gbar.protocol.values import folded, is_blank
 from gbar.storage.chain import Action, Row
 from gbar.storage.tables import assignments, design_versions
 from gbar.trials.access.roles import Caller, Permission, Scoped
+from gbar.trials.allocations import chance_columns, version_row
 from gbar.trials.conduct.twins import check_new_id, likely_twins, warnings_of
 from gbar.trials.service import Change
-from gbar.trials.state import TrialState, version_row
+from gbar.trials.state import TrialState
 
 BlankIsNone = BeforeValidator(lambda value: None if is_blank(value) else value)
 BlankIsFalse = BeforeValidator(lambda value: False if is_blank(value) else value)
@@ -182,18 +184,20 @@ def _randomize(
     change: Change, ledger: Ledger, unit: Row, stage: int, history: np.ndarray, arms: np.ndarray
 ) -> Row:
     """A unit keeps the design version of its enrolment for all its stages."""
-    version = ledger.version_of(unit["sequence"])
+    engine, version = change.state.engine, ledger.version_of(unit["sequence"])
     step = ledger.step(stage, history, arms, version.number)
-    by_site = version.site_probabilities
-    probability = float(by_site.get(unit["site"], step.probability))
+    design = step.probabilities[0]
+    if version.site_probabilities:
+        design = np.array(version.at_site(unit["site"]))
+    chances = design.tolist()
+    if not stage:
+        period = ledger.periods[-1]
+        chances = engine.drawing.chances(engine.protocol, period, history[0], unit["site"], design)
     position = (change.chain.secret, unit["sequence"], stage + 1)
     uniform = draw(*position)
-    return {
+    return chance_columns(step, design.tolist(), chances) | {
         "design_version": version.number,
-        "arm": int(uniform < probability),
-        "probability": probability,
-        "average": None if by_site else step.average_before,
-        "target": step.target,
+        "arm": pick(chances, uniform),
         "draw": uniform,
         "code": blinded_code(*position) if change.state.protocol.disclosure == "blinded" else None,
     }

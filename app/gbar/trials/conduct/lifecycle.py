@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from gbar.design.draw import new_secret
+from gbar.design.chance import new_secret
 from gbar.errors import Conflict, shown
 from gbar.protocol import Protocol, Reason, Value
 from gbar.storage.chain import Action, Chain, start_chain

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
-from gbar.arrays import Flags, Floats, Ints
+from gbar.arrays import Floats, Ints
 from gbar.design.average import average_design, own_design
+from gbar.design.cohort import Cohort
 from gbar.design.ledger import Ledger
 from gbar.errors import NotEstimable
 from gbar.inference import report
@@ -40,21 +41,15 @@ class Cut:
     entry: int
     at: str
     ledger: Ledger
-    analyzed: Ints  # the rows of the analysis set; the arrays below hold every unit
+    analyzed: Ints  # the rows of the analysis set; the fields below hold every unit
     unit_ids: list[str]
     sites: list[str | None]
     sites_as_randomized: list[str | None]
-    as_randomized: Floats
-    covariates: Floats
-    arms: Ints
-    probabilities: Floats
-    outcomes: Floats
-    included: Flags
+    cohort: Cohort
     plan_amendments: list[PlanAmendment]
 
     @classmethod
     def of(cls, state: TrialState, at: str) -> Self:
-        cohort = state.engine.cohort
         return cls(
             state.protocol,
             state.revision,
@@ -64,18 +59,16 @@ class Cut:
             list(state.unit_ids),
             list(state.sites),
             list(state.sites_as_randomized),
-            cohort.as_randomized.copy(),
-            cohort.covariates.copy(),
-            cohort.arms.copy(),
-            cohort.probabilities.copy(),
-            cohort.outcomes.copy(),
-            cohort.included.copy(),
+            state.engine.cohort.copy(),
             list(state.plan_amendments),
         )
 
     @cached_property
     def sample(self) -> Sample:
-        return Sample.of(self.protocol, self.analyzed, self.covariates, self.arms, self.outcomes)
+        cohort = self.cohort
+        return Sample.of(
+            self.protocol, self.analyzed, cohort.covariates, cohort.arms, cohort.outcomes
+        )
 
     def require_outcomes(self) -> None:
         try:
@@ -89,10 +82,7 @@ class Cut:
     def average_design(self) -> Floats:
         """ḡ over the analysed units, at their covariates as randomized."""
         self.require_outcomes()
-        rows = self.analyzed
-        return average_design(
-            self.ledger, rows, self.as_randomized[rows], self.arms[rows], self.probabilities[rows]
-        )
+        return average_design(self.ledger, self.cohort, self.analyzed)
 
     def analysis(self, design: Floats) -> Analysis:
         """`design` is this cut's average design."""
@@ -100,12 +90,12 @@ class Cut:
         if len(set(self.protocol.design.site_probabilities.values())) > 1:
             names = [self.sites_as_randomized[row] or "" for row in rows]
             sites = np.unique(names, return_inverse=True)[1]
-        excluded = int(np.sum(~self.included))
+        excluded = int(np.sum(~self.cohort.included))
         return Analysis(
             self.sample,
             fit_initial(self.sample, Modelling.of(self.protocol)),
             design,
-            own_design(self.arms[rows], self.probabilities[rows]),
+            own_design(self.cohort, rows),
             sites,
             pending=len(self.unit_ids) - len(rows) - excluded,
             excluded=excluded,

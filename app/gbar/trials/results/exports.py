@@ -47,14 +47,14 @@ def unit_columns(cut: Cut) -> Columns:
         "sequence": (rows + 1).tolist(),
         "site": cut.sites,
         "arm": _arms(cut, rows, 0),
-        "probability": cut.probabilities[:, 0].tolist(),
+        "probability": cut.cohort.probabilities[:, 0, 1].tolist(),
         "design_version": np.repeat(np.arange(len(counts)) + 1, counts).tolist(),
-        "outcome": cut.outcomes.tolist(),
+        "outcome": cut.cohort.outcomes.tolist(),
         **_covariates(cut, rows),
     }
     for stage in range(1, len(cut.protocol.stages)):
         columns[f"arm_{stage + 1}"] = _arms(cut, rows, stage)
-        columns[f"probability_{stage + 1}"] = cut.probabilities[:, stage].tolist()
+        columns[f"probability_{stage + 1}"] = cut.cohort.probabilities[:, stage, 1].tolist()
     return columns
 
 
@@ -99,13 +99,13 @@ def analysis_columns(cut: Cut, design: Floats) -> Columns:
 
 def _arms(cut: Cut, rows: Ints, stage: int) -> list[str | None]:
     labels = dict(enumerate(cut.protocol.stages[stage].arms)) | {NOT_RANDOMIZED: "(not randomized)"}
-    return [labels.get(arm) for arm in cut.arms[rows, stage].tolist()]
+    return [labels.get(arm) for arm in cut.cohort.arms[rows, stage].tolist()]
 
 
 def _covariates(cut: Cut, rows: Ints) -> Columns:
     return {
         covariate.name: [covariate.decode(code) for code in codes.tolist()]
         for covariate, codes in zip(
-            cut.protocol.all_covariates, cut.covariates[rows].T, strict=True
+            cut.protocol.all_covariates, cut.cohort.covariates[rows].T, strict=True
         )
     }

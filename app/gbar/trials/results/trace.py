@@ -41,7 +41,7 @@ class Trace(Value):
 def trace(service: Service, caller: Caller, request: TraceRequest) -> Trace:
     with service.read(caller, Permission.ANALYSE) as state:
         protocol, ledger = state.protocol, state.engine.ledger.copy()
-        issued = state.engine.cohort.probabilities[:, 0].copy()
+        issued = state.engine.cohort.probabilities[:, 0, 1].copy()
     history, arms = _history(protocol, request)
     site = request.site and protocol.check_site(request.site)
 
@@ -49,7 +49,7 @@ def trace(service: Service, caller: Caller, request: TraceRequest) -> Trace:
     counts = ledger.counts(np.arange(len(issued))).tolist()
     walk = ledger.steps(arms.shape[1], history, arms) if counts else ()
     for units, step in zip(counts, walk, strict=True):
-        version, probability = step.version, step.probability
+        version, probability = step.version, step.probabilities[0, 1]
         if version.site_probabilities:
             probability = float(issued[version.first_sequence - 1 :][:units].mean())
         reached += units * step.reach
@@ -60,8 +60,8 @@ def trace(service: Service, caller: Caller, request: TraceRequest) -> Trace:
                 first_sequence=version.first_sequence,
                 size=version.size,
                 units=units,
-                neyman=None if version.rule == "benefit" else step.fitted,
-                target=step.target,
+                neyman=None if step.neyman is None else step.neyman[0, 1],
+                target=None if step.targets is None else step.targets[0, 1],
                 probability=version.site_probabilities.get(site or "", probability),
                 average=treated / reached,
                 fit_outcomes=version.fit and ledger.fits[version.fit - 1].outcomes,

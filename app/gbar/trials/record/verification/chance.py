@@ -5,29 +5,41 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gbar.design.draw import blinded_code, draw
+from gbar.arrays import Floats, Ints
+from gbar.design.chance import blinded_code, draw
+from gbar.design.draws import pick
 from gbar.design.engine import Engine
 from gbar.storage.chain import Row
 from gbar.storage.tables import assignments
+from gbar.trials.allocations import calibration, chances_of
 from gbar.trials.record.verification.records import mismatch
 
 TOLERANCE = 1e-9
-_COMPUTED = ("probability", "average", "target")
+_CHANCES = ("probability", "probabilities", "design_probabilities")
+
+Fault = tuple[Row, str]
 
 
 def check_assignments(engine: Engine, secret: bytes | None, rows: list[Row]) -> None:
-    """`rows` are in the engine already. Memory grows with their number, not with the versions'."""
+    """`rows` are in the engine already, and were all made under its protocol.
+
+    Memory grows with their number, not with the versions'.
+    """
     faults = [fault for row in rows if (fault := _chance_fault(engine, secret, row))]
     for stage in range(len(engine.protocol.stages)):
         if group := [r for r in rows if r["stage"] == stage + 1 and r["arm"] is not None]:
-            faults += _function_faults(engine, stage, group)
+            positions = np.array([row["sequence"] - 1 for row in group])
+            faults += _function_faults(engine, stage, group, positions)
+            faults += _rule_faults(engine, stage, group, positions)
     if faults:
         raise mismatch(assignments, *min(faults, key=lambda fault: fault[0]["entry"]))
 
 
-def _chance_fault(engine: Engine, secret: bytes | None, row: Row) -> tuple[Row, str] | None:
+def _chance_fault(engine: Engine, secret: bytes | None, row: Row) -> Fault | None:
     if row["arm"] is None:
-        is_bare = all(row[name] is None for name in (*_COMPUTED, "draw", "code"))
+        is_bare = all(
+            row[name] is None for name in (*_CHANCES, "average", "target", "draw", "code")
+        )
         return None if is_bare else (row, "it has a chance but no arm")
     if secret is not None:
         position = (secret, row["sequence"], row["stage"])
@@ -36,36 +48,49 @@ def _chance_fault(engine: Engine, secret: bytes | None, row: Row) -> tuple[Row, 
         blinded = engine.protocol.disclosure == "blinded"
         if row["code"] != (blinded_code(*position) if blinded else None):
             return row, "its blinded code does not follow from the trial's secret"
-    if None in (row["draw"], row["probability"]) or row["arm"] != (
-        row["draw"] < row["probability"]
-    ):
+    has_both = None not in (row["probability"], row["probabilities"])
+    if has_both or row["draw"] is None or row["arm"] != pick(chances_of(row), row["draw"]):
         return row, "its arm does not follow from its draw and probability"
     return None
 
 
-def _function_faults(engine: Engine, stage: int, rows: list[Row]) -> Iterator[tuple[Row, str]]:
-    positions = np.array([row["sequence"] - 1 for row in rows])
+def _function_faults(
+    engine: Engine, stage: int, rows: list[Row], positions: Ints
+) -> Iterator[Fault]:
     by_version = defaultdict(list)
     for index, row in enumerate(rows):
         by_version[row["design_version"]].append(index)
 
-    computed = np.full((len(rows), len(_COMPUTED)), np.nan)
-    covariates, arms = engine.cohort.as_randomized[positions], engine.cohort.arms[positions]
+    cohort = engine.cohort
+    designs = np.full((len(rows), engine.ledger.arm_count), np.nan)
+    calibrations = np.full((len(rows), 2), np.nan)
+    covariates, arms = cohort.as_randomized[positions], cohort.arms[positions]
     for step in engine.ledger.steps(stage, covariates, arms, max(by_version)):
-        if not (own := by_version.get(step.version.number)):
-            continue
-        probability, target, treated, reached = (
-            np.broadcast_to(np.asarray(values, dtype=float), len(rows))[own]
-            for values in (step.probability, step.target, step.treated_before, step.reached_before)
-        )
-        average = treated / np.where(reached > 0, reached, np.nan)
-        if by_site := step.version.site_probabilities:
-            probability = np.array([by_site.get(rows[i]["site"], np.nan) for i in own])
-            average[:] = np.nan
-        computed[own] = np.column_stack([probability, average, target])
+        if own := by_version.get(step.version.number):
+            step = step.at(own)
+            designs[own], calibrations[own] = step.probabilities, calibration(step)
+            if step.version.site_probabilities:
+                designs[own] = [step.version.at_site(rows[index]["site"]) for index in own]
 
-    stored = np.array([[row[name] for name in _COMPUTED] for row in rows], dtype=float)
-    agrees = np.isclose(stored, computed, rtol=0, atol=TOLERANCE, equal_nan=True)
-    for index, column in np.argwhere(~agrees)[:1]:
-        version = rows[index]["design_version"]
-        yield rows[index], f"its {_COMPUTED[column]} is not what design version {version} gives"
+    stored = np.array([[row["average"], row["target"]] for row in rows], dtype=float)
+    pairs = {
+        "probability": (cohort.designs[positions, stage], designs),
+        "average": (stored[:, :1], calibrations[:, :1]),
+        "target": (stored[:, 1:], calibrations[:, 1:]),
+    }
+    for name, pair in pairs.items():
+        for row in _first_that_differs(rows, *pair):
+            yield row, f"its {name} is not what design version {row['design_version']} gives"
+
+
+def _rule_faults(engine: Engine, stage: int, rows: list[Row], positions: Ints) -> Iterator[Fault]:
+    cohort, period = engine.cohort, engine.ledger.period_of(int(positions[0]))
+    stored = cohort.designs[positions, stage], cohort.draws[positions, stage]
+    chances = engine.drawing.draw(engine.protocol, period, positions, stage, *stored)[0]
+    for row in _first_that_differs(rows, cohort.probabilities[positions, stage], chances):
+        yield row, "its probability is not what the draw rule gives after the units before it"
+
+
+def _first_that_differs(rows: list[Row], stored: Floats, computed: Floats) -> list[Row]:
+    agrees = np.isclose(stored, computed, rtol=0, atol=TOLERANCE, equal_nan=True).all(axis=1)
+    return [rows[index] for index in np.flatnonzero(~agrees)[:1]]

@@ -10,11 +10,13 @@ from itertools import repeat
 import numpy as np
 from sqlalchemy import Table
 
+from gbar.design.versions import Version
 from gbar.errors import Conflict
 from gbar.protocol import Protocol
 from gbar.protocol.rules import meets
 from gbar.storage import tables
 from gbar.storage.chain import Action, Row
+from gbar.trials.allocations import version_of
 from gbar.trials.conduct.amendments import SIGHTINGS, judge
 from gbar.trials.ids import UnitIds
 from gbar.trials.record.verification.chance import check_assignments
@@ -54,7 +56,7 @@ class Replay:
         self._unchecked: list[Row] = []
         self._units: list[Row] = []  # each unit's id, site, version and stage so far
         self._ids, self._is_corrected = UnitIds(), False
-        self._version: Row = {"number": 0}
+        self._version: Version | None = None
         self._fits = 0
 
     def until(self, entry: int) -> TrialState:
@@ -78,7 +80,9 @@ class Replay:
     def _take(self, table: Table, row: Row) -> None:
         # These change how the rows around them are judged, so they are loaded on their own.
         alone = table in (tables.protocols, tables.statuses, tables.corrections)
-        if alone:
+        if table is tables.protocols:
+            self._check()
+        elif alone:
             self._load()
         self._entry = row["entry"]
         self._unloaded[table].append(row)
@@ -161,23 +165,27 @@ class Replay:
         return "its site is not in the protocol" if sites and row["site"] not in sites else None
 
     def _version_fault(self, row: Row) -> str | None:
-        last, self._version, design = self._version, row, self.state.protocol.design
-        if row["number"] != last["number"] + 1:
-            return f"version {last['number'] + 1} should come here"
-        has_room = last["number"] and len(self._units) + 1 < last["first_sequence"] + last["size"]
-        cut_short = has_room and last["site_probabilities"] == row["site_probabilities"]
-        if row["first_sequence"] != len(self._units) + 1 or cut_short:
+        last, version, protocol = self._version, version_of(row), self.state.protocol
+        self._version, number = version, last.number + 1 if last else 1
+        if version.number != number:
+            return f"version {number} should come here"
+        if version.first_sequence != len(self._units) + 1 or (last and self._serves(last)):
             return "it does not start where the version before it ends"
         self._fits += row["models"] is not None
-        if (row["fit"] or 0) != self._fits:
+        continues = last and last.fit and last.open_arms == version.open_arms
+        if version.fit != (self._fits if continues or row["models"] is not None else None):
             return "it does not use the latest fit"
-        if row["rule"] == "constant":
-            planned = row["probability"] == design.initial_probability
+        design = protocol.design
+        if version.rule == "constant":
+            planned = version.fit is None and version.shares == protocol.shares
         else:
-            planned = row["rule"] == design.kind and row["floor"] >= design.min_probability
-        if not planned or row["site_probabilities"] != design.site_probabilities:
-            return "it is not the protocol's design"
-        return None
+            planned = version.rule == design.kind and version.floor >= design.min_probability
+        if row["models"] is not None:
+            planned &= tuple(row["models"][0].get("weights", ())) == protocol.arm_weights
+        return None if planned and self._serves(version) else "it is not the protocol's design"
+
+    def _serves(self, version: Version) -> bool:
+        return version.serves(self.state.protocol, len(self._units) + 1)
 
     def _enrolment_fault(self, row: Row) -> str | None:
         version = self._version
@@ -185,9 +193,7 @@ class Replay:
             return f"sequence {len(self._units) + 1} should come here"
         if self.state.status != "open":
             return f"it was enrolled while the trial was {self.state.status}"
-        if row["design_version"] != version["number"] or row["sequence"] >= (
-            version["first_sequence"] + version["size"]
-        ):
+        if not (version and row["design_version"] == version.number and self._serves(version)):
             return "it was not enrolled under the current design version"
         # Under schema 0003, which had no corrected ids, two spellings of an id were two units.
         taken = self._ids.spellings(row["unit_id"])

@@ -79,11 +79,13 @@ def profile(cut: Cut, name: str | None = None, at: str | None = None) -> Profile
 def issued(cut: Cut) -> Issued:
     count = len(cut.unit_ids)
     wanted = min(max(count // _LEAST_GROUP, _FEWEST_GROUPS), _MOST_GROUPS, count)
-    groups = np.array_split(cut.probabilities[:, 0], wanted)
+    groups = np.array_split(cut.cohort.probabilities[:, 0, 1], wanted)
     ends = np.cumsum([len(group) for group in groups])
     low, high = np.array([np.quantile(group, [0.1, 0.9]) for group in groups]).T
     means = np.array([group.mean() for group in groups])
-    return Issued(ends * 1.0, means, low, high, np.cumsum(cut.arms[:, 0] == 1)[ends - 1] / ends)
+    return Issued(
+        ends * 1.0, means, low, high, np.cumsum(cut.cohort.arms[:, 0] == 1)[ends - 1] / ends
+    )
 
 
 def _walk(cut: Cut, covariates: Floats) -> tuple[Floats, Floats]:
@@ -93,20 +95,20 @@ def _walk(cut: Cut, covariates: Floats) -> tuple[Floats, Floats]:
     curves = np.full((4, len(counts), len(covariates)), np.nan)
     average, target, neyman, current = curves
     for index, step in enumerate(cut.ledger.steps(0, covariates, NO_ARMS)):
-        current[index] = step.probability
+        current[index] = step.probabilities[:, 1]
         if step.version.site_probabilities:
             end = enrolled[index]
-            current[index] = cut.probabilities[end - counts[index] : end, 0].mean()
-        if step.version.rule == "gbar_neyman":
-            target[index] = step.target
-        if step.version.rule in ("gbar_neyman", "neyman"):
-            neyman[index] = step.fitted
+            current[index] = cut.cohort.probabilities[end - counts[index] : end, 0, 1].mean()
+        if step.version.rule == "gbar_neyman" and step.targets is not None:
+            target[index] = step.targets[:, 1]
+        if step.neyman is not None:
+            neyman[index] = step.neyman[:, 1]
     average[:] = np.cumsum(counts[:, None] * current, axis=0) / enrolled[:, None]
     return enrolled * 1.0, curves
 
 
 def _known(cut: Cut, column: int) -> Floats:
-    values = cut.as_randomized[:, column]
+    values = cut.cohort.as_randomized[:, column]
     return values[~np.isnan(values)]
 
 

@@ -55,7 +55,7 @@ def current(service: Service, cut: Cut, question: Question) -> tuple[Estimate, F
     )
     result, design = _latest.get(key, analyse)
     # Units outside the analysis change these counts and nothing else.
-    enrolled, excluded = len(cut.unit_ids), int(np.sum(~cut.included))
+    enrolled, excluded = len(cut.unit_ids), int(np.sum(~cut.cohort.included))
     pending = enrolled - excluded - result.n_analyzed
     counts = {"n_enrolled": enrolled, "n_excluded": excluded, "n_pending": pending}
     return result.model_copy(update=counts), design
@@ -89,7 +89,12 @@ def _estimate(cut: Cut, question: Question, rows: Ints) -> Estimate | None:
 def _fingerprint(cut: Cut, question: Question, rows: Ints) -> bytes:
     digest = hashlib.sha256((cut.protocol.model_dump_json() + question.model_dump_json()).encode())
     # The probabilities issued up to the last of these units stand for the design's versions.
-    digest.update(rows.tobytes() + cut.probabilities[: rows[-1] + 1, 0].tobytes())
-    for column in (cut.as_randomized, cut.covariates, cut.arms, cut.outcomes):
+    digest.update(rows.tobytes() + cut.cohort.probabilities[: rows[-1] + 1, 0].tobytes())
+    for column in (
+        cut.cohort.as_randomized,
+        cut.cohort.covariates,
+        cut.cohort.arms,
+        cut.cohort.outcomes,
+    ):
         digest.update(column[rows].tobytes())
     return digest.digest()

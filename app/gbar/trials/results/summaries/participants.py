@@ -74,12 +74,12 @@ def flows(state: TrialState, at: str) -> Flows:
 
 def baseline(cut: Cut, design: Floats | None) -> list[Characteristic]:
     """A row for each number and level. `design` is the cut's ḡ, where there is one yet."""
-    arm, weights = cut.arms[:, 0], np.zeros(len(cut.unit_ids))
+    arm, weights = cut.cohort.arms[:, 0], np.zeros(len(cut.unit_ids))
     if design is not None:
         chance = design[np.arange(len(design)), 0, arm[cut.analyzed]]
         weights[cut.analyzed] = 1 / np.maximum(chance, 1e-12)
     rows = []
-    for covariate, values in zip(cut.protocol.covariates, cut.covariates.T, strict=False):
+    for covariate, values in zip(cut.protocol.covariates, cut.cohort.covariates.T, strict=False):
         columns: list[tuple[str | None, Floats]] = [
             (level, (values == code) * 1.0) for code, level in enumerate(covariate.levels)
         ] or [(None, values)]
@@ -90,7 +90,7 @@ def baseline(cut: Cut, design: Floats | None) -> list[Characteristic]:
 
 
 def crude_outcomes(cut: Cut) -> tuple[Summary, Summary]:
-    outcomes, arm = cut.outcomes[cut.analyzed], cut.arms[cut.analyzed, 0]
+    outcomes, arm = cut.cohort.outcomes[cut.analyzed], cut.cohort.arms[cut.analyzed, 0]
     return _summarise(outcomes[arm == 0]), _summarise(outcomes[arm == 1])
 
 

@@ -1,0 +1,83 @@
+"""What every draw rule does, and the plainest one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gbar.arrays import Floats, Ints
+
+
+class Units(NamedTuple):
+    """Consecutive units, as they were randomized."""
+
+    covariates: Floats
+    sites: Ints
+    designs: Floats  # units × arms: g
+    draws: Floats  # uniform on [0, 1)
+
+
+def pick(probabilities: Sequence[float], draw: float) -> int:
+    """The arms after the control take their chances' lengths of [0, 1) in turn. It has the rest."""
+    end = 0.0
+    for arm in range(1, len(probabilities)):
+        end += probabilities[arm]
+        if draw < end:
+            return arm
+    return 0
+
+
+class DrawRule(ABC):
+    """A rule knows the earlier units of its period and nothing else, so anyone can replay it."""
+
+    @abstractmethod
+    def encode(self, units: Units) -> Sequence[Any]:
+        """What the rule needs to know of each unit."""
+
+    @abstractmethod
+    def chances(self, unit: Any, design: Floats) -> Sequence[float]:
+        """The next unit's chance of each arm. The rule stays as it was."""
+
+    @abstractmethod
+    def add(self, unit: Any, design: Floats, draw: float, arm: int) -> None:
+        """Count a unit among the earlier ones."""
+
+    def take_in(self, units: Units, arms: Ints) -> None:
+        """Count units that have been drawn already."""
+        known = self.encode(units), units.designs, units.draws.tolist(), arms.tolist()
+        for unit in zip(*known, strict=True):
+            self.add(*unit)
+
+    def draw(self, units: Units) -> tuple[Floats, Ints]:
+        """Draw these units in turn, and count them. Returns their chances and their arms."""
+        chances, arms = [], []
+        known = self.encode(units), units.designs, units.draws.tolist()
+        for unit, design, draw in zip(*known, strict=True):
+            chances.append(self.chances(unit, design))
+            arms.append(pick(chances[-1], draw))
+            self.add(unit, design, draw, arms[-1])
+        return np.array(chances), np.array(arms)
+
+
+class Coin(DrawRule):
+    """Each unit is drawn on its own, with the design's probabilities."""
+
+    def __init__(self, *_: object) -> None:
+        pass
+
+    def encode(self, units: Units) -> Sequence[None]:
+        return [None] * len(units.designs)
+
+    def chances(self, unit: None, design: Floats) -> Sequence[float]:
+        return design.tolist()
+
+    def add(self, unit: None, design: Floats, draw: float, arm: int) -> None:
+        pass
+
+    def take_in(self, units: Units, arms: Ints) -> None:
+        pass
+
+    def draw(self, units: Units) -> tuple[Floats, Ints]:
+        passed = (units.designs[:, 1:].cumsum(axis=1) <= units.draws[:, None]).sum(axis=1)
+        return units.designs, (passed + 1) % units.designs.shape[1]
