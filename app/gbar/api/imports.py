@@ -12,7 +12,7 @@ from gbar.api.bodies import read_body
 from gbar.api.problems import MEDIA_TYPE, Problem
 from gbar.api.routing import Enroller, TheService, new_router
 from gbar.edc import batches
-from gbar.edc.batches import BadFile, FileOptions, ImportReport, RowProblem
+from gbar.edc.batches import BadFile, EnrolmentOptions, FileOptions, ImportReport, RowProblem
 from gbar.errors import InvalidInput
 from gbar.protocol import Reason
 
@@ -30,7 +30,7 @@ def _takes_a_file(example: str) -> dict[str, Any]:
         "text/csv": {"schema": {"type": "string"}, "example": example},
         "application/octet-stream": {"schema": {"type": "string", "format": "binary"}},
     }
-    description = "CSV, Excel (.xlsx) or CDISC ODM 1.3. The content decides which"
+    description = "CSV, Excel, SAS, Stata, SPSS or CDISC ODM 1.3. The content decides which"
     return {
         "response_model": ImportReport,
         "response_model_exclude_none": True,
@@ -62,9 +62,12 @@ async def _import(request: Request, run: Callable[[bytes], ImportReport]) -> Any
 
 @router.post("/import/enrolments", **_takes_a_file("unit_id,age,smoker\n008,61,yes\n009,47,\n"))
 async def import_enrolments(
-    service: TheService, caller: Enroller, request: Request, query: Annotated[FileOptions, Query()]
+    service: TheService,
+    caller: Enroller,
+    request: Request,
+    query: Annotated[EnrolmentOptions, Query()],
 ) -> Any:
-    """Randomize a file's units in its order, all or none. A repeat is safe."""
+    """Randomize a file's units in its order, at one stage, all or none. A repeat is safe."""
     return await _import(
         request, lambda data: batches.import_enrolments(service, caller, data, query)
     )

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -13,7 +13,7 @@ from gbar.errors import InvalidInput, shown
 from gbar.files import read_file
 
 app = typer.Typer(
-    help="Import enrolments or outcomes from CSV, Excel or CDISC ODM.", no_args_is_help=True
+    help="Import enrolments or outcomes from a data file or CDISC ODM.", no_args_is_help=True
 )
 
 MAX_UPLOAD_BYTES = 16_000_000  # the service's own limit, which it would cut an upload short at
@@ -24,7 +24,7 @@ _reading = partial(in_panel, "Reading the file")
 def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> None:
     @app.command(kind, help=description)
     def run(
-        file: Annotated[Path, typer.Argument(help="CSV, Excel (.xlsx) or CDISC ODM 1.3.")],
+        file: Annotated[Path, typer.Argument(help="CSV, Excel, SAS, Stata, SPSS or CDISC ODM.")],
         dry_run: Annotated[
             bool, typer.Option("--dry-run", help="Check the file, and change nothing.")
         ] = False,
@@ -32,8 +32,21 @@ def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> No
             str | None,
             typer.Option(help="Lets the file correct outcomes.", hidden=kind == "enrolments"),
         ] = None,
+        stage: Annotated[
+            int | None,
+            typer.Option(help="A later stage to randomize at.", hidden=kind == "outcomes"),
+        ] = None,
+        distinct: Annotated[
+            bool,
+            typer.Option(
+                "--distinct", help="Likely twins are different people.", hidden=kind == "outcomes"
+            ),
+        ] = False,
         columns: Annotated[
             Texts, _reading("FIELD=NAME", "As in unit_id=record_id. Repeats.", "--column")
+        ] = None,
+        recodings: Annotated[
+            Texts, _reading("FIELD:CODE=VALUE", "As in smoker:1=yes. Repeats.", "--code")
         ] = None,
         codes: Annotated[
             Texts, _reading("CODE", "A code for an empty cell. Repeats.", "--missing-code")
@@ -44,6 +57,14 @@ def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> No
         sheet: Annotated[Text, _reading("NAME", "A workbook's sheet.", "--sheet")] = None,
         encoding: Annotated[Text, _reading("NAME", "Such as cp1250.", "--encoding")] = None,
         decimal: Annotated[Text, _reading("MARK", "The mark: '.' or ','.", "--decimal")] = None,
+        unfinished: Annotated[
+            bool,
+            typer.Option(
+                "--unfinished",
+                help="Read REDCap's checkboxes and calculations on forms that are not Complete.",
+                rich_help_panel="Reading the file",
+            ),
+        ] = False,
         url: Url = DEFAULT_URL,
         key: Key = None,
         as_json: AsJson = False,
@@ -51,6 +72,15 @@ def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> No
     ) -> None:
         from gbar.client import BadRows
 
+        given = {
+            "stage": stage,
+            "distinct": distinct or None,
+            "code": recodings,
+            "unfinished": unfinished or None,
+        }
+        options: dict[str, Any] = {
+            name: value for name, value in given.items() if value is not None
+        }
         with connect(url, key) as client:
             send = partial(
                 client.import_file,
@@ -63,6 +93,7 @@ def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> No
                 sheet=sheet,
                 encoding=encoding,
                 decimal=decimal,
+                **options,
             )
             try:
                 if kind == "enrolments" and not (dry_run or yes) and at_terminal():

@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 import time
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 from urllib.parse import urlencode
@@ -14,10 +15,11 @@ from gbar.cli.connection import DEFAULT_URL, AsJson, Key, Trial, Url, Why
 from gbar.cli.connection import connect as open_client
 from gbar.cli.options import Texts, split_commas
 from gbar.cli.views import say
-from gbar.errors import Conflict, InvalidInput, NotFound
+from gbar.errors import Conflict, InvalidInput, NotFound, shown
 
 if TYPE_CHECKING:
     from gbar.client import Client
+    from gbar.edc.redcap.draft import LaterStage
 
 TOKEN_VARIABLE = "REDCAP_API_TOKEN"
 
@@ -46,11 +48,18 @@ def draft(
     arm_field: Annotated[str, _option("The field that receives the arm or the blinded code.")],
     covariates: Annotated[Texts, _option("Fields, as A,B. Default: the form's.")] = None,
     form: Annotated[str | None, _option("The form whose completion enrols a record.")] = None,
-    arms: Annotated[Texts, _option("The two arms, control first, as A,B.")] = None,
+    arms: Annotated[Texts, _option("The arms, control first, as A,B,C.")] = None,
     event: Annotated[Texts, _option("The form's event, if it is at several.")] = None,
     outcome_event: Annotated[Texts, _option("Likewise for the outcome.")] = None,
     only_if: Annotated[Texts, _option("Eligibility, as FIELD=CODE. Repeatable.")] = None,
     groups_as_sites: Annotated[bool, _option("Take data access groups as sites.")] = False,
+    distinct_field: Annotated[
+        str | None, _option("A yes/no field that says a likely twin is someone else.")
+    ] = None,
+    later_stage: Annotated[
+        Texts, _option("As FORM=ARM_FIELD, or FORM@EVENT=ARM_FIELD. Once for each later stage.")
+    ] = None,
+    later_arms: Annotated[Texts, _option("A later stage's arms, as A,B. Once for each.")] = None,
     disclosure: Annotated[str, typer.Option(help="open, concealed or blinded.")] = "open",
     encoding: Annotated[str | None, _option("The file's encoding, such as cp1252.")] = None,
     out: Annotated[Path, typer.Option(help="The folder for the two files.")] = Path(),
@@ -71,6 +80,8 @@ def draft(
         only_if=only_if or (),
         groups_as_sites=groups_as_sites,
         disclosure=disclosure,
+        distinct_field=distinct_field,
+        later_stages=_later_stages(later_stage or [], later_arms or []),
     )
     drafted = Draft(read_dictionary(dictionary, encoding), choices)
     protocol, mapping = out / "protocol.json", out / "mapping.json"
@@ -162,6 +173,23 @@ def disconnect(
     say("Disconnected. Remove the Data Entry Trigger in REDCap too.")
 
 
+def _later_stages(stages: list[str], arms: list[str]) -> list["LaterStage"]:
+    from gbar.edc.redcap.draft import LaterStage
+
+    if arms and len(arms) != len(stages):
+        raise InvalidInput("--later-arms: give it once for each --later-stage, or not at all")
+    parsed = []
+    for text, own in zip_longest(stages, arms, fillvalue=""):
+        place, _, field = (part.strip() for part in text.partition("="))
+        form, _, events = place.partition("@")
+        if not (form and field):
+            raise InvalidInput(
+                f"--later-stage: got {shown(text)}; allowed: FORM=ARM_FIELD or FORM@EVENT=ARM_FIELD"
+            )
+        parsed.append(LaterStage(form, field, split_commas([events]), split_commas([own])))
+    return parsed
+
+
 def _write_new(documents: dict[Path, Any]) -> None:
     if taken := [path for path in documents if path.exists()]:
         raise Conflict(f"{taken[0]} exists already. Move it, or give --out another folder.")
@@ -238,6 +266,8 @@ def _print_health(health: dict[str, Any]) -> None:
         "Need attention": health["attention_total"],
     }.items():
         say(f"  {label:<21}{value}")
+    for warning in health.get("warnings", ()):
+        say(f"Warning: {warning}", "yellow")
     for record in health["attention"]:
         say(f"Record {record['record']}" + (f" at {record['site']}" if record["site"] else ""))
         for problem in record["problems"]:

@@ -1,6 +1,6 @@
 """The working tables of REDCap connections. They hold no history: that is in the audit chain."""
 
-from sqlalchemy import Boolean, Column, Double, Index, Integer, Table, Text
+from sqlalchemy import Boolean, Column, ColumnElement, Double, Index, Integer, Table, Text
 
 from gbar.storage.tables import Json, metadata, required, trial_key
 
@@ -41,6 +41,12 @@ records = Table(
     Column("problems", Json),
     Index("redcap_records_due", "trial_id", "due_at"),
 )
+
+
+def has_mark(name: str) -> ColumnElement[bool]:
+    """Of a row of `records`: whether its `agreed` sets this mark."""
+    return records.c.agreed[name].as_boolean().is_not(None)
+
 
 # A row for each REDCap server, shared by its trials: who may work on it, and how fast.
 hosts = Table(

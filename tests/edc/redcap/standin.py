@@ -63,6 +63,18 @@ class Redcap:
     def __exit__(self, *_):
         self.stop()
 
+    def add_field(self, name, form, choices="", **metadata):
+        self.fields[name] = dict.fromkeys(METADATA_COLUMNS, "") | {
+            "field_name": name,
+            "form_name": form,
+            "field_type": "radio" if choices else "text",
+            "select_choices_or_calculations": choices,
+            **metadata,
+        }
+
+    def rename(self, old, new):
+        self.records[new], self.group_of[new] = self.records.pop(old), self.group_of.pop(old)
+
     def save(self, record, form, event="", status=2, group=None, instance="", **values):
         """A user saves a form. Returns the notice that the trigger would post."""
         repeated = form if (event, form) in self.repeating else ""
@@ -212,11 +224,13 @@ class Redcap:
                 if column in (self.id_field, EVENT):
                     continue
                 codes = self._choices(column) if column in self.fields else []
+                repeats = {(event, owners.get(column)), (event, "")} & set(self.repeating)
                 for cause, applies in {
                     "The field is not in the project": column not in owners,
                     "The form is not at this event": self.events
                     and owners.get(column) not in self.events[event],
                     "The value is not a valid category": value and codes and value not in codes,
+                    "The form repeats, and the row has no instance": repeats,
                     "The form is locked": name in self.locked,
                 }.items():
                     if applies:

@@ -28,7 +28,7 @@ def send(trial, name, **values):
 def test_the_templates_enroll_once_and_record_an_outcome(new_trial):
     trial = new_trial(covariates=COVARIATES)
     assert "age: is required" in refused(send(trial, "enroll", age=""), 422)
-    assert "got '5,4'" in refused(send(trial, "enroll", age="5,4"), 422)
+    assert "ambiguous" in refused(send(trial, "enroll", age="5,400"), 422)
     first = ok(send(trial, "enroll"), 201)
     assert ok(send(trial, "enroll"), 200) == first
     ok(send(trial, "enroll", **dict.fromkeys(RECORD, "") | {"record-name": "7", "age": "30"}), 201)

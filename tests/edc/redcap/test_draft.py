@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gbar.edc.redcap.dictionary import Dictionary, parse_choices, read_dictionary
+from gbar.edc.meaning import parse_choices
+from gbar.edc.redcap.dictionary import Dictionary, read_dictionary
 from gbar.edc.redcap.draft import Choices, Draft
 from gbar.edc.redcap.fitting import Fitting
 from gbar.edc.redcap.mapping import FieldMapping
@@ -54,6 +55,7 @@ def test_a_forms_numbers_and_choices_become_covariates():
     ]
     assert drafted.protocol["outcome"] == {"type": "continuous", "min": 0, "max": 10}
     assert drafted.mapping["covariates"]["smoking"]["codes"]["2"] == "Current"
+    assert drafted.protocol["refuse_similar_ids"] is True
 
 
 def test_identifiers_are_left_out_and_a_named_checkbox_gives_a_covariate_for_each_box():
@@ -79,7 +81,7 @@ def test_coded_outcomes_and_arms_keep_their_meaning():
         ({"outcome": "history"}, "--outcome: 'history' is a checkbox"),
         ({"covariates": ["height"]}, "--covariates: the project has no field"),
         ({"form": "visit"}, "--form: got 'visit'"),
-        ({"arm_field": "smoking"}, "exactly two choices"),
+        ({"arm_field": "smoking", "arms": ["Never", "Pipe"]}, "--arms: got 'Pipe'"),
         ({"arm_field": "consented", "disclosure": "blinded"}, "must be a text field"),
         ({"only_if": ["consented"]}, "FIELD=CODE"),
     ],

@@ -80,16 +80,30 @@ def test_a_record_with_an_arm_an_outcome_or_an_unusable_id_is_not_randomized(stu
     assert study.units() == {}
 
 
-def test_a_default_calculation_or_a_reopened_checkbox_form_changes_nothing(new_study):
+@pytest.mark.parametrize(
+    "calculation",
+    [{"field_type": "calc"}, {"field_annotation": "@HIDDEN @CALCTEXT(if([age]>50, 0, 1))"}],
+)
+def test_a_default_calculation_or_a_reopened_checkbox_form_changes_nothing(new_study, calculation):
     optional = [covariate | {"required": False} for covariate in PROTOCOL["covariates"]]
     study = new_study(covariates=optional)
-    study.redcap.fields["pain"]["field_type"] = "calc"
+    study.redcap.fields["pain"] |= calculation
     ok(study.connect())
     study.redcap.save("1", "follow_up", WEEK_1, status=0, pain=0)
     study.deliver(study.admit("1", asthma=1))
     study.deliver(study.redcap.save("1", "screening", BASELINE, status=0))
     unit = study.units()["1"]
     assert (unit["covariates"]["asthma"], unit["outcome_status"]) == ("yes", "pending")
+    study.follow_up("1", 0)
+    assert study.units()["1"]["outcome"] == 0
+
+
+def test_words_and_codes_for_no_value_mean_what_they_do_in_a_file(study):
+    study.deliver(study.admit("1", weight="n/a"), study.admit("2", weight="-99,0"))
+    study.follow_up("1", "NA"), study.follow_up("2", "unk")
+    units = study.units().values()
+    assert ["weight" in unit["covariates"] for unit in units] == [False, False]
+    assert [unit["outcome_status"] for unit in units] == ["pending", "missing"]
 
 
 def test_an_outcome_is_read_from_its_own_event_once_complete_and_a_change_is_a_correction(study):

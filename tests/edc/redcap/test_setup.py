@@ -7,7 +7,7 @@ import pytest
 from gbar.edc.redcap import health
 from gbar.edc.redcap.api import check_url
 from gbar.errors import InvalidInput
-from tests.edc.redcap.study import DAY_1, MAPPING, Study, example_project
+from tests.edc.redcap.study import BASELINE, DAY_1, MAPPING, WEEK_1, Study, example_project
 from tests.support.trials import ok, refused
 
 
@@ -64,9 +64,33 @@ def test_arm_codes_that_contradict_redcaps_labels_and_a_coded_blind_are_refused(
         assert expected in refused(study.connect(arm=arm), 422)
 
 
-def test_a_trial_with_later_stages_is_refused(new_study):
-    study = new_study(later_stages=[{"arms": ["stay", "switch"]}])
-    assert "later_stages: the connection runs one randomization" in refused(study.connect(), 422)
+@pytest.mark.parametrize("has_instance", [False, True])
+def test_an_arm_on_a_repeating_form_is_found_without_the_right_to_list_them(
+    new_study, has_instance
+):
+    study = new_study({"repeating": [(BASELINE, "randomization")]})
+    assert "does not repeat" in study.check()["failures"][0]
+    study.redcap.denied = {"repeatingFormsEvents"}
+    assert "Project Design" in " ".join(ok(study.connect())["warnings"])  # no record shows it yet
+
+    notice = study.admit("1")
+    if has_instance:
+        study.redcap.save("1", "randomization", BASELINE, instance=1, status=0)
+    study.deliver(notice)
+
+    assert "does not repeat" in study.check()["failures"][0]
+    assert "on a form that repeats" in study.reasons()["1"]
+    assert study.units() == {}
+
+
+def test_another_form_may_repeat_without_the_right_to_list_them(new_study):
+    study = new_study({"repeating": [(WEEK_1, "follow_up")]})
+    study.redcap.denied = {"repeatingFormsEvents"}
+    ok(study.connect())
+    study.deliver(study.admit("1"))
+    study.follow_up("1", 3, instance=1)
+    assert (study.written("1"), study.units()["1"]["outcome"]) == (study.arm("1"), 3)
+    assert study.check()["ok"]
 
 
 def test_a_check_finds_missing_rights_and_a_wrong_address(new_study):

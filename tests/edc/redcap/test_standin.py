@@ -55,6 +55,13 @@ def test_pycap_imports_all_or_nothing_and_an_unknown_id_makes_a_record(redcap):
     assert project.export_records(records=["8"])[0]["allocation"] == "placebo"
 
 
+def test_pycap_cannot_import_to_a_repeating_form_as_if_it_did_not_repeat(redcap):
+    redcap.repeating = [(BASELINE, "randomization")]
+    row = {"record_id": "007", "redcap_event_name": BASELINE, "allocation": "placebo"}
+    with pytest.raises(RedcapError, match="The form repeats"):
+        Project(redcap.url, redcap.token).import_records([row])
+
+
 @pytest.mark.parametrize("kind", ["json", "csv", "xml"])
 def test_pycap_recognizes_each_wording_of_an_error(redcap, kind):
     with pytest.raises(RedcapError, match="permissions"):

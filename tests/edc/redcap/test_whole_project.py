@@ -75,7 +75,7 @@ def test_the_manuals_commands_lead_from_a_dictionary_to_a_randomized_record(
 
 
 def test_the_manuals_mapping_and_payload_are_the_tested_ones():
-    mapping, payload = blocks("docs/redcap.md", "json")
+    mapping, _, payload = blocks("docs/redcap.md", "json")
     assert json.loads(mapping) == MAPPING
     assert payload == (EXAMPLES / "enroll.template").read_text()
 

@@ -1,16 +1,17 @@
 """Check every row against the record, then write them all in the same transaction."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NoReturn
 
+from gbar.edc.batches.options import EnrolmentOptions, FileOptions
 from gbar.edc.batches.report import BadFile, ImportReport
-from gbar.edc.batches.rows import Batch, Row, read_enrolments, read_outcomes
-from gbar.edc.batches.source import FileOptions
+from gbar.edc.batches.rows import Batch, Row, read_enrolments, read_later_stage, read_outcomes
+from gbar.edc.batches.units import check_new_ids, find_units
 from gbar.errors import Conflict, InvalidInput, TooLarge
 from gbar.protocol import Protocol
 from gbar.trials.access.roles import Caller, Permission
-from gbar.trials.conduct.enrolment import Assignment, enroll
+from gbar.trials.conduct.enrolment import Assignment, advance, enroll
 from gbar.trials.conduct.reporting import record_outcome
 from gbar.trials.service import Change, Service
 
@@ -20,39 +21,50 @@ MAX_LOCKED_SECONDS = 15  # other callers give up after 20
 
 
 def import_enrolments(
-    service: Service, caller: Caller, data: bytes, options: FileOptions
+    service: Service, caller: Caller, data: bytes, options: EnrolmentOptions
 ) -> ImportReport:
-    """Randomize new units in file order.
+    """Randomize units in file order, at enrolment or at a later stage.
 
-    Nothing is drawn until every row has passed, and never in a dry run, so neither a report nor
-    a refusal can depend on an assignment that was not committed.
+    No arm is kept until every row has passed, nor in a dry run, so neither a report nor a refusal
+    can depend on an assignment that was not committed.
     """
-    batch = read_enrolments(data, _protocol(service, caller), caller, options)
+    protocol, is_later = _protocol(service, caller), options.stage != 1
+    if is_later:
+        batch = read_later_stage(data, protocol, options)
+    else:
+        batch = read_enrolments(data, protocol, caller, options)
+    randomize: Callable[[Change, Any], tuple[Assignment, bool]] = advance if is_later else enroll
     assignments: dict[int, Assignment] = {}
     new = []
     with service.write(caller) as change:
-        in_time = _Deadline()
+        in_time, state = _Deadline(), change.state
+        batch.warnings.extend(find_units(state, batch.rows))
         for row in in_time(row for row in batch.rows if row.request):
             with row.noting_faults():
-                if row.unit_id in change.state.rows:
-                    assignments[row.number] = enroll(change, row.request)[0]  # only a repeat
-                else:
-                    _check_newcomer(change, row)
+                if is_later and _would_write(change, advance, row.request):
+                    _require_no_arm(row, f"arm_{options.stage}")
                     new.append(row)
+                elif is_later or row.request.unit_id in state.rows:
+                    assignments[row.number] = randomize(change, row.request)[0]  # only a repeat
+                elif state.status != "open":
+                    raise Conflict(f"The trial is {state.status}, so it takes no new units.")
+                else:
+                    _require_no_arm(row, "arm")
+                    new.append(row)
+        if not is_later:
+            batch.warnings.extend(check_new_ids(change, in_time(new)))
         _require_sound(batch, len(new), MAX_NEW_ENROLMENTS)
         for row in in_time([] if options.dry_run else new):
-            assignments[row.number] = enroll(change, row.request)[0]
+            assignments[row.number] = randomize(change, row.request)[0]
     in_order = [] if options.dry_run else [assignments[row.number] for row in batch.rows]
     return _report(batch, options, len(new), assignments=in_order)
 
 
-def _check_newcomer(change: Change, row: Row) -> None:
-    if change.state.status != "open":
-        raise Conflict(f"The trial is {change.state.status}, so it takes no new units.")
-    if row.cells.get("arm") is not None:
+def _require_no_arm(row: Row, column: str) -> None:
+    if row.cells.get(column) is not None:
         raise InvalidInput(
-            "arm: an import randomizes each new unit, and cannot keep an arm given elsewhere. "
-            "Remove the column if that is what you want."
+            f"{column}: an import randomizes each new unit, and cannot keep an arm given "
+            "elsewhere. Remove the column if that is what you want."
         )
 
 
@@ -64,26 +76,37 @@ def import_outcomes(
     changing, corrected = [], 0
     with service.write(caller) as change:
         in_time = _Deadline()
-        rehearsal = _Rehearsal(caller, change.state, change.chain, change.at)
+        batch.warnings.extend(find_units(change.state, batch.rows))
         for row in in_time(row for row in batch.rows if row.request):
             with row.noting_faults():
-                recorded, changes = record_outcome(
-                    rehearsal, row.request.model_copy(update={"reason": reason})
-                )
-                if changes:
+                request = row.request.model_copy(update={"reason": reason})
+                if _would_write(change, record_outcome, request):
                     changing.append(row)
-                    corrected += bool(change.state.reported.rows[recorded.sequence - 1])
+                    corrected += bool(
+                        change.state.reported.rows[change.state.rows[request.unit_id]]
+                    )
         _require_sound(batch, len(changing), MAX_NEW_OUTCOMES)
         for row in in_time([] if options.dry_run else changing):
             record_outcome(change, row.request)
     return _report(batch, options, len(changing) - corrected, corrected)
 
 
-class _Rehearsal(Change):
-    """Lets a use case make all its checks, and drops what it would write."""
+class _WouldWrite(Exception):
+    pass
 
-    def append(self, action: Any, rows: Mapping[Any, Any] | None = None, **_: Any) -> Any:
-        return {}
+
+class _Rehearsal(Change):
+    def append(self, *_: Any, **__: Any) -> NoReturn:
+        raise _WouldWrite
+
+
+def _would_write(change: Change, use_case: Callable[[Change, Any], object], request: Any) -> bool:
+    """Lets a use case make all its checks, and stops it before it writes."""
+    try:
+        use_case(_Rehearsal(change.caller, change.state, change.chain, change.at), request)
+    except _WouldWrite:
+        return True
+    return False
 
 
 class _Deadline:

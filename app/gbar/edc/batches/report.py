@@ -17,7 +17,7 @@ class ImportReport(Value):
     new: int
     corrected: int
     unchanged: int = Field(description="On record already")
-    skipped: int = Field(description="With no outcome yet, or of another event")
+    skipped: int = Field(description="With no value yet, of another event, or removed")
     columns: dict[str, str] = Field(description="The column that each field was read from")
     warnings: list[str]
     assignments: list[Assignment] = Field(

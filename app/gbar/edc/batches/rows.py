@@ -1,22 +1,23 @@
 """A file's rows as requests, checked against the protocol. No lock is needed for this."""
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from gbar.edc.batches.options import EnrolmentOptions, FileOptions
 from gbar.edc.batches.report import RowProblem
-from gbar.edc.batches.source import FileOptions, Source, Wanted, open_source
+from gbar.edc.batches.source import Source, Wanted, open_source
 from gbar.errors import Conflict, Forbidden, InvalidInput, NotFound, shown
-from gbar.protocol import Label, Protocol, Value, parse
-from gbar.protocol.values import folded, listed
+from gbar.protocol import Covariate, Label, Protocol, Value, parse
+from gbar.protocol.values import choose, folded, listed
+from gbar.spelling import read_answer
 from gbar.tabular import Problem
 from gbar.trials.access.roles import Caller
-from gbar.trials.conduct.enrolment import Enrolment
+from gbar.trials.conduct.enrolment import Advance, Enrolment
 from gbar.trials.conduct.reporting import OutcomeReport
 
-_WHOLE = re.compile(r"-?[0-9]+\.0+")
+_MOST_NAMED = 10
 
 
 class _Identified(Value):
@@ -30,6 +31,9 @@ class Row:
     unit_id: str | None = None
     request: Any = None
     faults: list[str] = field(default_factory=list)
+    key: str = ""  # the subject's internal one, in ODM
+    is_coded_missing: bool = False  # its outcome
+    unfinished: set[str] = field(default_factory=set)  # fields held back by their form's status
 
     @contextmanager
     def noting_faults(self) -> Iterator[None]:
@@ -49,63 +53,109 @@ class Batch:
     warnings: list[str]
 
 
-def read_enrolments(data: bytes, protocol: Protocol, caller: Caller, options: FileOptions) -> Batch:
-    sites = protocol.known_sites
+def read_enrolments(
+    data: bytes, protocol: Protocol, caller: Caller, options: EnrolmentOptions
+) -> Batch:
+    sites, covariates = protocol.known_sites, protocol.covariates
     fields = [
         Wanted("unit_id", required=True),
-        Wanted("site", bool(sites) and caller.site is None, sites),
-        *(Wanted(c.name, c.required, c.levels) for c in protocol.covariates),
+        Wanted(
+            "site", bool(sites) and caller.site is None, sites or tuple(filter(None, [caller.site]))
+        ),
+        *(Wanted(c.name, c.required, c.levels) for c in covariates),
         Wanted("arm"),
     ]
+    takes_distinct = all(folded(c.name) != "distinct" for c in protocol.all_covariates)
+    fields += [Wanted("distinct")] * takes_distinct
     source = open_source(data, fields, options)
-    readers = {c.name: source.table.number_cells for c in protocol.covariates if not c.levels}
-    rows = _identify(_rows(source, fields, readers))
+    rows = _identify(_rows(source, fields, _number_readers(source, covariates)))
     for row in rows:
-        site = row.cells.get("site")
+        site, answer = row.cells.get("site"), row.cells.get("distinct") if takes_distinct else None
         with row.noting_faults():
             if site is not None and not caller.covers(site):
                 raise Forbidden(f"site: got {shown(site)}; this key belongs to {caller.site!r}")
             protocol.check_site(caller.site or site)
-        covariates = {c.name: row.cells[c.name] for c in protocol.covariates if c.name in row.cells}
-        for covariate in protocol.covariates:  # one at a time, so that every fault is reported
-            with row.noting_faults():
-                if covariates.get(covariate.name) is not None:
-                    covariate.check(covariates[covariate.name])
-                elif covariate.required and covariate.name in covariates:
-                    raise InvalidInput(
-                        f"covariates.{covariate.name}: is required, and has no value"
-                    )
-        _request(row, Enrolment, site=site, covariates=covariates)
+        distinct = options.distinct or answer == "1" or bool(read_answer(answer or ""))
+        _request(row, Enrolment, site=site, covariates=_checked(row, covariates), distinct=distinct)
 
-    absent = [c.name for c in protocol.covariates if c.name not in source.columns]
-    warnings = [f"No column gives {listed(absent)}, so no unit has a value."] if absent else []
+    warnings = _absent(source, covariates) + _removed(source) + _unfinished(rows)
+    later = [c.name for c in protocol.all_covariates[len(covariates) :] if source.table.has(c.name)]
+    if later:
+        warnings.append(
+            f"Not read, since they belong to a later stage: {listed(later)}. "
+            "Import each later stage by itself, with `stage`."
+        )
+    return Batch(source, rows, warnings + _unused(source, later))
+
+
+def read_later_stage(data: bytes, protocol: Protocol, options: EnrolmentOptions) -> Batch:
+    """A row that leaves all of the stage's columns blank has not reached it, and is skipped."""
+    numbers = [str(number + 1) for number in range(len(protocol.stages))]
+    number = int(choose("stage", options.stage, numbers))
+    covariates = protocol.stages[number - 1].covariates
+    own = [Wanted(c.name, c.required, c.levels, comes_later=True) for c in covariates]
+    fields = [Wanted("unit_id", required=True), *own, Wanted(f"arm_{number}")]
+    source = open_source(data, fields, options)
+    given = [name for name in source.columns if name != "unit_id"]
+    every = _rows(source, fields, _number_readers(source, covariates))
+    rows = _identify(
+        [r for r in every if r.faults or not given or any(r.cells[n] is not None for n in given)]
+    )
+    for row in rows:
+        _request(row, Advance, stage=number, covariates=_checked(row, covariates))
+    warnings = _absent(source, covariates) + _removed(source) + _unfinished(every)
     return Batch(source, rows, warnings + _unused(source))
+
+
+def _number_readers(source: Source, covariates: Sequence[Covariate]) -> dict[str, Any]:
+    return {c.name: source.table.number_cells for c in covariates if not c.levels}
+
+
+def _checked(row: Row, covariates: Sequence[Covariate]) -> dict[str, Any]:
+    """One at a time, so that every fault is reported."""
+    values = {c.name: row.cells[c.name] for c in covariates if c.name in row.cells}
+    for covariate in covariates:
+        with row.noting_faults():
+            if values.get(covariate.name) is not None:
+                covariate.check(values[covariate.name])
+            elif covariate.required and covariate.name in values:
+                cause = "has no value"
+                if covariate.name in row.unfinished:
+                    cause = "its form is not marked Complete. `unfinished` reads it"
+                raise InvalidInput(f"covariates.{covariate.name}: is required, and {cause}")
+    return values
 
 
 def read_outcomes(
     data: bytes, protocol: Protocol, options: FileOptions, reason: str | None
 ) -> Batch:
-    fields = [Wanted("unit_id", True), Wanted("outcome", True), Wanted("missing"), Wanted("reason")]
+    fields = [
+        Wanted("unit_id", True),
+        Wanted("outcome", True, comes_later=True),
+        Wanted("missing"),
+        Wanted("reason"),
+    ]
     source = _open_outcomes(data, fields, options)
     table = source.table
     read = table.outcome_cells if protocol.outcome.binary else table.number_cells
+    every = _rows(source, fields, {"outcome": read, "missing": table.outcome_cells})
+    for row in every:
+        row.cells |= {"missing": 1} if row.is_coded_missing else {}
     rows = _identify(
-        [
-            row
-            for row in _rows(source, fields, {"outcome": read, "missing": table.outcome_cells})
-            if row.faults or row.cells["outcome"] is not None or row.cells.get("missing")
-        ]
+        [r for r in every if r.faults or r.cells["outcome"] is not None or r.cells.get("missing")]
     )
     for row in rows:
         value, missing = row.cells.get("outcome"), row.cells.get("missing")
         with row.noting_faults():
             if missing not in (None, 0, 1):
-                raise InvalidInput(f"missing: got {missing:g}; allowed: yes, no, 1, 0 or nothing")
+                raise InvalidInput(
+                    f"missing: got {shown(missing)}; allowed: yes, no, 1, 0 or nothing"
+                )
             if value is not None:
                 protocol.outcome.check(value)
         why = row.cells.get("reason") or reason
         _request(row, OutcomeReport, value=value, missing=bool(missing), reason=why)
-    return Batch(source, rows, _unused(source))
+    return Batch(source, rows, _removed(source) + _unfinished(every) + _unused(source))
 
 
 def _open_outcomes(data: bytes, fields: Sequence[Wanted], options: FileOptions) -> Source:
@@ -121,11 +171,13 @@ def _open_outcomes(data: bytes, fields: Sequence[Wanted], options: FileOptions) 
 
 
 def _rows(source: Source, fields: Sequence[Wanted], readers: dict[str, Any]) -> list[Row]:
-    """The chosen event's rows. A field with no reader is text."""
+    """The chosen rows. A field with no reader is text."""
     rows = [
         Row(number, {}, faults=source.unclear.get(position, []))
         for position, number in enumerate(source.table.row_numbers)
     ]
+    for row, key in zip(rows, source.keys, strict=False):
+        row.key = key
     for wanted in fields:
         if (column := source.columns.get(wanted.name)) is None:
             continue
@@ -133,30 +185,27 @@ def _rows(source: Source, fields: Sequence[Wanted], readers: dict[str, Any]) -> 
             cells = read(column)
         else:
             cells = source.table.text_cells(column, keep=wanted.levels)
-        for row, cell in zip(rows, cells, strict=True):
-            if isinstance(cell, Problem):
+        for row, cell, meaning in zip(rows, cells, source.meanings[wanted.name], strict=True):
+            if meaning is not None:
+                row.cells[wanted.name] = meaning.text
+                row.unfinished |= {wanted.name} if meaning.unfinished else set()
+                if meaning.coded_missing and wanted.name == "outcome":
+                    row.is_coded_missing = True
+            elif isinstance(cell, Problem):
                 row.faults.append(f"column {shown(cell.column)}: {cell.cause}")
             else:
-                row.cells[wanted.name] = _as_level(cell, wanted.levels)
-    return [row for row, chosen in zip(rows, source.in_event, strict=True) if chosen]
-
-
-def _as_level(cell: Any, levels: Sequence[str]) -> Any:
-    """A data frame writes the code 1 as 1.0 if its column has a gap."""
-    is_padded = levels and cell and cell not in levels and _WHOLE.fullmatch(cell)
-    return cell.partition(".")[0] if is_padded else cell
+                row.cells[wanted.name] = cell
+    kept = zip(rows, source.chosen, source.removed, strict=True)
+    return [row for row, is_chosen, is_removed in kept if is_chosen and not is_removed]
 
 
 def _identify(rows: list[Row]) -> list[Row]:
-    first: dict[str, int] = {}
     for row in rows:
         if "unit_id" in row.cells:
             with row.noting_faults():
                 if row.cells["unit_id"] is None:
                     raise InvalidInput("unit_id: is required, and has no value")
                 row.unit_id = parse(_Identified, {"unit_id": row.cells["unit_id"]}).unit_id
-                if first.setdefault(row.unit_id, row.number) != row.number:
-                    raise InvalidInput(f"unit_id: is in row {first[row.unit_id]} too")
     return rows
 
 
@@ -166,8 +215,39 @@ def _request(row: Row, kind: type[Value], **fields: Any) -> None:
             row.request = parse(kind, {"unit_id": row.unit_id, **fields})
 
 
-def _unused(source: Source) -> list[str]:
-    used = set(map(folded, source.columns.values()))
+def _absent(source: Source, covariates: Sequence[Covariate]) -> list[str]:
+    absent = [c.name for c in covariates if c.name not in source.columns]
+    return [f"No column gives {listed(absent)}, so no unit has a value."] if absent else []
+
+
+def _removed(source: Source) -> list[str]:
+    ids = source.table.text_cells(source.columns["unit_id"])
+    removed = [shown(unit_id) for unit_id, gone in zip(ids, source.removed, strict=True) if gone]
+    if not removed:
+        return []
+    return [
+        f"Skipped, since the file marks them as removed: {_first_few(removed)}. "
+        "Any that is enrolled stays so, until it is flagged."
+    ]
+
+
+def _unused(source: Source, explained: Sequence[str] = ()) -> list[str]:
+    used = set(map(folded, (*source.columns.values(), *explained)))
     unused = [shown(name) for name in source.table.columns if folded(name) not in used]
-    more = f" and {len(unused) - 10} more" if len(unused) > 10 else ""
-    return [f"These columns are not used: {', '.join(unused[:10])}{more}."] if unused else []
+    return [f"These columns are not used: {_first_few(unused)}."] if unused else []
+
+
+def _unfinished(rows: Sequence[Row]) -> list[str]:
+    numbers = [str(row.number) for row in rows if row.unfinished]
+    if not numbers:
+        return []
+    return [
+        f"Not read, since REDCap fills in checkboxes and calculations by itself, and the file does "
+        f"not mark their form Complete: {listed(sorted({n for r in rows for n in r.unfinished}))} "
+        f"in row{'s' * (len(numbers) > 1)} {_first_few(numbers)}. `unfinished` reads them."
+    ]
+
+
+def _first_few(names: Sequence[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + f" and {more} more" * (more > 0)

@@ -1,78 +1,78 @@
 """An uploaded file, with the column that each field comes from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Literal
 
-from pydantic import Field, StringConstraints
-
-from gbar.edc.batches.odm import Study, is_xml
-from gbar.errors import InvalidInput, TooLarge, shown
-from gbar.protocol import Label
+from gbar.edc.batches.flat import FlatExport
+from gbar.edc.batches.odm import REMOVED, Study, is_xml
+from gbar.edc.batches.options import FileOptions
+from gbar.edc.meaning import COMPLETE, Cell, Variable
+from gbar.errors import TooLarge, shown
 from gbar.protocol.values import choose, folded
 from gbar.tabular import Table, read_table
 from gbar.tabular.table import no_such_columns
-from gbar.trials.access.roles import Scoped
 
 MAX_UPLOAD_BYTES = 16_000_000
 MAX_FILE_ROWS = 10_000
 
 _EVENT_COLUMN = "redcap_event_name"
-
-
-class FileOptions(Scoped):
-    dry_run: bool = Field(False, description="Checks the file, and changes nothing")
-    column: list[Annotated[str, StringConstraints(max_length=400)]] = Field(
-        [], max_length=110, description="`FIELD=NAME`, where the file has its own name for a field"
-    )
-    missing_code: list[Label] = Field(
-        [], max_length=50, description="A code that stands for an empty cell, such as `UNK`"
-    )
-    event: Label | None = Field(
-        None, description="Reads one visit: a StudyEventOID, or a `redcap_event_name`"
-    )
-    sheet: Label | None = Field(None, description="If several sheets have the columns")
-    encoding: Label | None = Field(None, description="Of a CSV file, such as `cp1250`")
-    decimal: Literal[".", ","] | None = Field(None, description="Settles a number like 1,234")
+_REPEAT_COLUMN = "redcap_repeat_instrument"
+_STATUS_COLUMN = "Subject Status"  # OpenClinica's
+_OF_RECORD = ("unit_id", "site")  # on each of a record's rows
+_CODED = "a missing-data code"
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """A field to look for. `levels` are its allowed values, if it has a list of them."""
+    """A field to look for. `levels` are its allowed values, if it has a list of them.
+
+    It `comes_later` than enrolment if a record may well be exported before its form is opened.
+    """
 
     name: str
     required: bool = False
     levels: Sequence[str] = ()
+    comes_later: bool = False
 
 
 @dataclass(frozen=True)
 class Source:
     table: Table
     columns: dict[str, str]  # by field, for the fields that the file has
-    in_event: list[bool]
+    meanings: dict[str, list[Cell | None]]  # by field; None where the table's cell is all there is
+    chosen: list[bool]  # of the event, and not the row of some other repeating form
+    removed: list[bool]
+    keys: list[str] = field(default_factory=list)  # the subjects' internal ones, in ODM
     unclear: dict[int, list[str]] = field(default_factory=dict)  # what is wrong, by position
 
 
 def open_source(data: bytes, fields: Sequence[Wanted], options: FileOptions) -> Source:
-    mapping = _mapping(options.column, [wanted.name for wanted in fields])
+    mapping = options.columns_of([wanted.name for wanted in fields])
     names = {wanted: mapping.get(wanted.name, wanted.name) for wanted in fields}
     needed = [name for wanted, name in names.items() if wanted.required or wanted.name in mapping]
-    return (_from_odm if is_xml(data) else _from_table)(data, names, needed, options)
+    codes = options.codes_of([wanted.name for wanted in fields])
+    return (_from_odm if is_xml(data) else _from_table)(data, names, needed, codes, options)
 
 
-def _mapping(pairs: Sequence[str], fields: Sequence[str]) -> dict[str, str]:
-    mapping: dict[str, str] = {}
-    for pair in pairs:
-        given, _, name = pair.partition("=")
-        if not name.strip():
-            raise InvalidInput(f"column: got {shown(pair)}; allowed: FIELD=NAME, as in unit_id=ID")
-        if mapping.setdefault(choose("column", given, fields), name.strip()) != name.strip():
-            raise InvalidInput(f"column: two columns are given for {shown(given)}")
-    return mapping
+def _read(
+    wanted: Wanted,
+    variable: Variable,
+    row: Mapping[str, str],
+    missing_codes: Collection[str],
+    options: FileOptions,
+) -> Cell:
+    if options.unfinished:
+        row = {**row, variable.status_column: COMPLETE}
+    read = variable.read_entered if wanted.comes_later else variable.read
+    return read(row, () if wanted.name == "unit_id" else missing_codes)
 
 
 def _from_table(
-    data: bytes, names: Mapping[Wanted, str], needed: list[str], options: FileOptions
+    data: bytes,
+    names: Mapping[Wanted, str],
+    needed: list[str],
+    codes: Mapping[str, dict[str, str]],
+    options: FileOptions,
 ) -> Source:
     table = read_table(
         data,
@@ -83,19 +83,47 @@ def _from_table(
         missing=options.missing_code,
     )
     _check_length(len(table))
-    in_event = [True] * len(table)
+    export = FlatExport(table)
+    columns = {wanted.name: name for wanted, name in names.items() if table.has(name)}
+    values = [export.texts(column) for name, column in columns.items() if name not in _OF_RECORD]
+    chosen = [
+        not form or any(cells)
+        for form, *cells in zip(export.texts(_REPEAT_COLUMN), *values, strict=True)
+    ]
     if options.event:
         events = [event or "" for event in table.text(_EVENT_COLUMN)]
-        chosen = choose("event", options.event, list(dict.fromkeys(events)))
-        in_event = [folded(event) == folded(chosen) for event in events]
-    columns = {wanted.name: name for wanted, name in names.items() if table.has(name)}
-    return Source(table, columns, in_event)
+        event = folded(choose("event", options.event, list(dict.fromkeys(events))))
+        chosen = [kept and folded(own) == event for kept, own in zip(chosen, events, strict=True)]
+
+    meanings: dict[str, list[Cell | None]] = {}
+    for wanted in (wanted for wanted in names if wanted.name in columns):
+        variable = export.variable(columns[wanted.name])
+        variable = variable.model_copy(update={"codes": codes[wanted.name]})
+        rows, unopened = export.rows(variable), [False] * len(table)
+        if wanted.comes_later:  # a table does not say which of its columns are calculated
+            unopened = export.unopened(variable, columns["unit_id"].lower())
+        guessed = variable.model_copy(update={"calculated": True})
+        meanings[wanted.name] = []
+        for row, is_unopened in zip(rows, unopened, strict=True):
+            cell = _read(
+                wanted, guessed if is_unopened else variable, row, options.missing_code, options
+            )
+            cell = Cell() if cell.coded_missing else cell  # the option's codes stand for a blank
+            is_as_typed = cell == Cell(row[variable.column] or None)
+            meanings[wanted.name].append(None if is_as_typed else cell)
+    removed = [status.casefold() in REMOVED for status in export.texts(_STATUS_COLUMN)]
+    return Source(table, columns, meanings, chosen, removed)
 
 
 def _from_odm(
-    data: bytes, names: Mapping[Wanted, str], needed: list[str], options: FileOptions
+    data: bytes,
+    names: Mapping[Wanted, str],
+    needed: list[str],
+    codes: Mapping[str, dict[str, str]],
+    options: FileOptions,
 ) -> Source:
-    study = Study(data, options.event)
+    site = next((wanted for wanted in names if wanted.name == "site"), Wanted("site"))
+    study = Study(data, options.event, site.levels, site.required or bool(codes.get("site")))
     _check_length(len(study.subjects))
     if options.event:
         choose("event", options.event, study.events)
@@ -104,16 +132,30 @@ def _from_odm(
         raise no_such_columns(absent, study.items)
 
     cells: dict[str, list[str]] = {}
+    meanings: dict[str, list[Cell | None]] = {}
     unclear: dict[int, list[str]] = {}
+    missing_codes = study.missing_codes
     for wanted, item in items.items():
-        labels, cells[item] = _labels_to_use(study.labels(item), wanted.levels), []
+        variable = study.variable(item)
+        labels = _labels_to_use(study.labels(item), wanted.levels)
+        labels = {code: label for code, label in labels.items() if code not in missing_codes}
+        variable = variable.model_copy(update={"codes": labels | codes[wanted.name]})
+        cells[item], meanings[wanted.name] = [], []
         for position, subject in enumerate(study.subjects):
-            first, *others = sorted(subject.values.get(item, ())) or [""]
-            cells[item].append(labels.get(first, first))
-            if others:
+            forms = (form for form in subject.forms if item in form)
+            found = {_read(wanted, variable, form, missing_codes, options) for form in forms}
+            given = sorted(cell.text or _CODED for cell in found if cell.text or cell.coded_missing)
+            first = min(
+                found,
+                key=lambda c: (not c.text, not c.coded_missing, not c.unfinished),
+                default=Cell(),
+            )
+            cells[item].append(first.text or "")
+            meanings[wanted.name].append(None if first.text else first)
+            if len(given) > 1:
                 unclear.setdefault(position, []).append(
-                    f"{wanted.name}: the item {shown(item)} is both {shown(first)} and "
-                    f"{shown(others[0])}. If they are from two visits, name one with `event`."
+                    f"{wanted.name}: the item {shown(item)} is both {shown(given[0])} and "
+                    f"{shown(given[1])}. If they are from two visits, name one with `event`."
                 )
     table = Table(
         cells,
@@ -122,8 +164,15 @@ def _from_odm(
         decimal=options.decimal,
         missing=options.missing_code,
     )
-    columns = {wanted.name: item for wanted, item in items.items()}
-    return Source(table, columns, [subject.has_event for subject in study.subjects], unclear)
+    return Source(
+        table,
+        {wanted.name: item for wanted, item in items.items()},
+        meanings,
+        chosen=[subject.has_event for subject in study.subjects],
+        removed=[subject.is_removed for subject in study.subjects],
+        keys=[subject.key for subject in study.subjects],
+        unclear=unclear,
+    )
 
 
 def _labels_to_use(labels: dict[str, str], levels: Sequence[str]) -> dict[str, str]:

@@ -106,8 +106,8 @@ class RedcapApi:
         )
         return self._rows(reply, fields[0])
 
-    def write(self, rows: Sequence[Row]) -> None:
-        """REDCap takes all the rows or none. Give one row for each record."""
+    def write(self, rows: Sequence[Row], records: int) -> None:
+        """REDCap takes all the rows or none, and counts the `records` that they belong to."""
         reply = self._call(
             content="record",
             type="flat",
@@ -116,7 +116,7 @@ class RedcapApi:
             returnContent="count",
             data=json.dumps(list(rows)),
         )
-        if not isinstance(reply, dict) or str(reply.get("count")) != str(len(rows)):
+        if not isinstance(reply, dict) or str(reply.get("count")) != str(records):
             raise RedcapError("REDCap did not confirm the import", 400)
 
     def _rows(self, reply: Any, key: str, at_least: int = 0) -> list[Row]:

@@ -4,7 +4,7 @@ from pydantic import Field
 
 from gbar.edc.redcap.api import RedcapApi, RedcapError
 from gbar.edc.redcap.fitting import Fitting
-from gbar.edc.redcap.layout import Layout
+from gbar.edc.redcap.layout import Layout, Place
 from gbar.edc.redcap.mapping import GROUP, FieldMapping
 from gbar.edc.redcap.project import describe_project, if_permitted
 from gbar.edc.redcap.record import BATCH_SIZE, list_records, read_records
@@ -54,16 +54,30 @@ class Check:
 
     def _describe(self, layout: Layout) -> None:
         written = "code" if self._protocol.disclosure == "blinded" else "arm"
-        for sentence, place in {
-            f"A record is enrolled once {layout.ready.form!r} is complete": layout.ready,
-            f"The {written} goes to {layout.arm.column!r}": layout.arm,
-            f"The outcome comes from {layout.outcome and layout.outcome.column!r}": layout.outcome,
-        }.items():
+        places: list[tuple[str, Place | None]] = []
+        for number, stage in enumerate(layout.stages, 1):
+            step, whose = "enrolled", f"The {written}"
+            if number > 1:
+                step, whose = f"taken to stage {number}", f"Stage {number}'s {written}"
+            places.append(
+                (f"A record is {step} once {stage.ready.form!r} is complete", stage.ready)
+            )
+            places.append((f"{whose} goes to {stage.arm.column!r}", stage.arm))
+        places.append(
+            (f"The outcome comes from {layout.outcome and layout.outcome.column!r}", layout.outcome)
+        )
+        for sentence, place in places:
             if place:
                 events = list(filter(None, place.events.values()))
                 self.passed.append(f"{sentence} at {listed(events)}." if events else f"{sentence}.")
         if layout.outcome is None:
             self.warnings.append("The mapping has no outcome, so none is read from REDCap.")
+        if not layout.knows_repeats:
+            self.warnings.append(
+                "The token may not list the forms that repeat, which takes the Project Design "
+                f"right. Make sure that {listed(stage.arm.form for stage in layout.stages)} does "
+                "not repeat, or REDCap will refuse the write-backs."
+            )
         if layout.missing_codes:
             self.passed.append(f"The missing-data codes are {listed(layout.missing_codes)}.")
 
@@ -84,7 +98,7 @@ class Check:
 
     def _try_import(self) -> None:
         try:
-            self._api.write([])
+            self._api.write([], 0)
         except RedcapError as error:
             # REDCap may call an empty import a bad request, but it checks the right first.
             if error.status != 400:
@@ -104,8 +118,13 @@ class Check:
                 "REDCap hides the record ids. The token's user needs Full Data Set export rights"
             )
         self.passed.append("The token may export every mapped field.")
+        for place in (stage.arm for stage in layout.stages):
+            if any(record.shows_repeating(place) for record in records):
+                raise RedcapError(
+                    f"arm: {place.column!r} must be a field on a form that does not repeat"
+                )
         waiting = sum(
-            record.is_ready and not record.is_excluded and record.name not in self._enrolled
+            record.is_ready and not record.is_excluded(layout) and record.name not in self._enrolled
             for record in records
         )
         if waiting:
@@ -113,3 +132,9 @@ class Check:
                 f"Of {len(records)} records read, {waiting} are complete and not enrolled. Once "
                 "connected, gbar randomizes those that can be, and that cannot be undone."
             )
+        for number, stage in enumerate(layout.later_stages, 2):
+            if due := sum(r.is_complete(stage.ready) and not r.raw(stage.arm) for r in records):
+                self.warnings.append(
+                    f"Of the records read, {due} are complete for stage {number} and have no arm "
+                    "for it. Once connected, gbar randomizes those that can be."
+                )

@@ -1,11 +1,15 @@
 """A project's fields, from its data dictionary file or from the API's metadata."""
 
+import html
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from gbar.edc.meaning import checkbox_column, is_calculated, parse_choices
 from gbar.errors import InvalidInput, shown
+from gbar.spelling import folded
 from gbar.tabular import read_table
 
 # The API's names for the columns, and the file's.
@@ -20,8 +24,10 @@ _HEADINGS = {
     "identifier": "Identifier?",
     "branching_logic": "Branching Logic (Show field only if...)",
     "required_field": "Required Field?",
+    "field_annotation": "Field Annotation",
 }
 _BUILT_IN_CHOICES = {"yesno": "0, No | 1, Yes", "truefalse": "0, False | 1, True"}
+_LABEL_LENGTH = 100
 NAME = r"[a-z0-9_]{1,150}"
 
 
@@ -37,11 +43,25 @@ class Field:
     identifier: bool = False
     branching: bool = False
     required: bool = False
+    calculated: bool = False
 
     @property
     def is_number(self) -> bool:
         validated = self.validation.startswith(("number", "int", "float"))
         return self.kind in ("calc", "slider") or (self.kind == "text" and validated)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """Its choices' labels as plain text, short and distinct."""
+        plain = {
+            code: " ".join(html.unescape(re.sub(r"</?[a-zA-Z][^<>]*>", " ", label)).split())
+            for code, label in self.choices.items()
+        }
+        short = {code: label[:_LABEL_LENGTH].strip() or code for code, label in plain.items()}
+        counts = Counter(map(folded, short.values()))
+        return {
+            c: f"{text} ({c})" if counts[folded(text)] > 1 else text for c, text in short.items()
+        }
 
     @property
     def columns(self) -> list[str]:
@@ -102,16 +122,6 @@ def read_dictionary(source: Path | bytes, encoding: str | None = None) -> Dictio
     raise refusals[0]
 
 
-def parse_choices(text: str) -> dict[str, str]:
-    """Labels by code, from `1, Yes | 0, No`. A label may hold commas."""
-    pairs = (choice.partition(",") for choice in re.split(r"\||\n|\\n", text))
-    return {code.strip(): label.strip() or code.strip() for code, _, label in pairs if code.strip()}
-
-
-def checkbox_column(field: str, code: str) -> str:
-    return f"{field}___{re.sub(r'[^a-z0-9_]', '_', code.lower())}"
-
-
 def _field(row: Mapping[str, str]) -> Field:
     cells = {name: row.get(name, "") for name in _HEADINGS}
     kind = cells["field_type"]
@@ -128,4 +138,5 @@ def _field(row: Mapping[str, str]) -> Field:
         identifier=cells["identifier"].lower() == "y",
         branching=bool(cells["branching_logic"]),
         required=cells["required_field"].lower() == "y",
+        calculated=is_calculated(kind, cells["field_annotation"]),
     )

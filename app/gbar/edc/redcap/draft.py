@@ -1,21 +1,25 @@
 """A first protocol and mapping, from a data dictionary and a few choices."""
 
-import html
-import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from gbar.edc.meaning import field_of, has_decimal_comma
 from gbar.edc.redcap.dictionary import Dictionary, Field
 from gbar.edc.redcap.mapping import GROUP, FieldMapping
 from gbar.errors import InvalidInput, about, shown
 from gbar.protocol import Protocol, parse
-from gbar.protocol.values import choose, folded, listed, number
+from gbar.protocol.values import choose, listed, number
 
 Document = dict[str, Any]
 
-_LABEL_LENGTH = 100
+
+@dataclass(frozen=True)
+class LaterStage:
+    form: str
+    arm_field: str
+    events: Sequence[str] = ()
+    arms: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class Choices:
     only_if: Sequence[str] = ()
     groups_as_sites: bool = False
     disclosure: str = "open"
+    distinct_field: str | None = None
+    later_stages: Sequence[LaterStage] = ()
 
 
 class Draft:
@@ -44,37 +50,82 @@ class Draft:
             for name in choices.covariates or ()
             for column in self._columns(name, "--covariates")
         ]
-        form = choose("--form", choices.form or self._last_form(named), dictionary.forms)
-        covariates = [
-            self._covariate(column)
-            for column in (self._usable(form) if choices.covariates is None else named)
+        later_forms = [
+            choose("--later-stage", s.form, dictionary.forms) for s in choices.later_stages
         ]
+        at_first = [c for c in named if dictionary.find(c).form not in later_forms]
+        form = choose("--form", choices.form or self._last_form(at_first), dictionary.forms)
+        at_first = [c for c in named if c in at_first or dictionary.find(c).form == form]
+        self._names: set[str] = set()
+        covariates = self._covariates(form, at_first, 1)
         outcome, outcome_source = self._outcome()
-        arms, arm_source = self._arms()
+        arms, arm_source = self._arms(choices.arm_field, choices.arms)
+        self.notes.append(f"A record is randomized as soon as {form!r} is marked Complete.")
+        later = [
+            self._later_stage(stage, own, named, number)
+            for number, (stage, own) in enumerate(
+                zip(choices.later_stages, later_forms, strict=True), 2
+            )
+        ]
+        if choices.distinct_field:
+            self._find(choices.distinct_field, "--distinct-field")
+        least = min(0.1, round(0.5 / len(arms), 2))  # leaves the design half of its room
         self.protocol: Document = {
             "id": choices.id,
             "arms": arms,
             "covariates": [covariate for covariate, _ in covariates],
             "outcome": outcome,
-            "design": {"kind": "gbar_neyman", "burn_in": 40, "min_probability": 0.1},
+            "design": {"kind": "gbar_neyman", "burn_in": 40, "min_probability": least},
             "disclosure": choices.disclosure,
-        }
+            "refuse_similar_ids": True,
+        } | _present(later_stages=[stage for stage, _ in later])
         self.mapping = _present(
             form=form,
             events=list(choices.events),
             only_if=dict(map(self._condition, choices.only_if)),
             covariates={covariate["name"]: source for covariate, source in covariates},
             site={"field": GROUP} if choices.groups_as_sites else None,
+            distinct=choices.distinct_field,
             arm=arm_source,
+            later_stages=[source for _, source in later],
             outcome=outcome_source,
         )
         parse(Protocol, self.protocol)
         parse(FieldMapping, self.mapping)
-        self.notes.append(f"A record is randomized as soon as {form!r} is marked Complete.")
-        if optional := [c["name"] for c, _ in covariates if not c["required"]]:
+        declared = [c for c, _ in covariates] + [c for s, _ in later for c in s["covariates"]]
+        if optional := [c["name"] for c in declared if not c["required"]]:
             self.notes.append(f"Randomization does not wait for the optional {listed(optional)}.")
-        if any({"min", "max"} & set(part) for part in (outcome, *self.protocol["covariates"])):
+        if any({"min", "max"} & set(part) for part in (outcome, *declared)):
             self.notes.append("REDCap only warns of a value outside min and max. gbar refuses it.")
+
+    def _later_stage(
+        self, stage: LaterStage, form: str, named: Sequence[str], number: int
+    ) -> tuple[Document, Document]:
+        own = [column for column in named if self._dictionary.find(column).form == form]
+        covariates = self._covariates(form, own, number)
+        arms, source = self._arms(stage.arm_field, stage.arms)
+        self.notes.append(
+            f"Everyone is randomized at stage {number} once {form!r} is Complete. To randomize "
+            "only some, give the stage a `randomize_if`."
+        )
+        return {"arms": arms, "covariates": [covariate for covariate, _ in covariates]}, _present(
+            form=form,
+            events=list(stage.events),
+            covariates={covariate["name"]: source for covariate, source in covariates},
+            arm=source,
+            not_randomized=None if "codes" in source else "not randomized",
+        )
+
+    def _covariates(
+        self, form: str, named: Sequence[str], stage: int
+    ) -> list[tuple[Document, Document]]:
+        columns = self._usable(form) if self._choices.covariates is None else named
+        covariates = list(map(self._covariate, columns))
+        for covariate, _ in covariates:
+            if covariate["name"] in self._names:  # a form that is filled in at several stages
+                covariate["name"] += f"_{stage}"
+        self._names |= {covariate["name"] for covariate, _ in covariates}
+        return covariates
 
     def _find(self, column: str, option: str) -> Field:
         with about(option):
@@ -94,6 +145,8 @@ class Draft:
     def _usable(self, form: str) -> list[str]:
         choices = self._choices
         taken = {self._dictionary.record_field, choices.outcome, choices.arm_field}
+        taken |= {stage.arm_field for stage in choices.later_stages}
+        taken |= {field_of(choices.distinct_field or "")}
         taken |= {condition.partition("=")[0].strip() for condition in choices.only_if}
         fields = [f for f in self._dictionary.fields.values() if f.form == form and f.columns]
         usable = [
@@ -111,7 +164,7 @@ class Draft:
 
     def _covariate(self, column: str) -> tuple[Document, Document]:
         field = self._dictionary.find(column)
-        codes = {"0": "no", "1": "yes"} if field.kind == "checkbox" else _labels(field)
+        codes = {"0": "no", "1": "yes"} if field.kind == "checkbox" else field.labels
         covariate: Document = {"name": _unreserved(column), "type": "number"}
         if codes:
             covariate |= {"type": "category", "levels": list(codes.values())}
@@ -129,7 +182,7 @@ class Draft:
         source = _present(field=column, events=list(self._choices.outcome_events))
         if field.kind == "checkbox":
             return {"type": "binary"}, source
-        labels = _labels(field)
+        labels = field.labels
         if len(labels) == 2:
             no, yes = sorted(labels) if set(labels) == {"0", "1"} else labels
             self.notes.append(f"The outcome is 1 for {labels[yes]!r} and 0 for {labels[no]!r}.")
@@ -152,32 +205,31 @@ class Draft:
             "max": field.high or defaults[1],
         }.items():
             try:
-                plain = text.replace(",", ".") if "comma_decimal" in field.validation else text
+                plain = text.replace(",", ".") if has_decimal_comma(field.validation) else text
                 limits[side] = number(side, plain, None, None)
             except InvalidInput:
                 if text:
                     self.notes.append(f"The {side} of {field.name!r}, {shown(text)}, is left out.")
         return limits
 
-    def _arms(self) -> tuple[list[str], Document]:
-        name, arms = self._choices.arm_field, list(self._choices.arms)
+    def _arms(self, name: str, arms: Sequence[str]) -> tuple[list[str], Document]:
         field = self._dictionary.fields.get(name)
         if field is None:
             self.notes.append(
                 f"The project has no field {name!r} yet. Add it as a text field with no "
                 "validation and the action tag @READONLY."
             )
-        labels = _labels(field) if field else {}
+        labels = field.labels if field else {}
         if not labels:
-            return arms or ["control", "treatment"], {"field": name}
-        if len(labels) != 2 or self._choices.disclosure == "blinded":
+            return list(arms) or ["control", "treatment"], {"field": name}
+        if len(labels) < 2 or self._choices.disclosure == "blinded":
             raise InvalidInput(
                 f"--arm-field: {name!r} must be a text field or, unless the trial is blinded, "
-                "have exactly two choices"
+                "have a choice for each arm"
             )
         arms = [choose("--arms", arm, list(labels.values())) for arm in arms or labels.values()]
         self.notes.append(f"{arms[0]!r} is the control. --arms sets the order.")
-        return arms, {"field": name, "codes": labels}
+        return arms, {"field": name, "codes": {c: arm for c, arm in labels.items() if arm in arms}}
 
     def _condition(self, text: str) -> tuple[str, str]:
         column, _, code = (part.strip() for part in text.partition("="))
@@ -185,19 +237,6 @@ class Draft:
             raise InvalidInput(f"--only-if: got {shown(text)}; allowed: FIELD=CODE")
         self._find(column, "--only-if")
         return column, code
-
-
-def _labels(field: Field) -> dict[str, str]:
-    """Choices' labels as plain text, short and distinct."""
-    plain = {
-        code: " ".join(html.unescape(re.sub(r"</?[a-zA-Z][^<>]*>", " ", label)).split())
-        for code, label in field.choices.items()
-    }
-    short = {code: label[:_LABEL_LENGTH].strip() or code for code, label in plain.items()}
-    counts = Counter(map(folded, short.values()))
-    return {
-        c: f"{label} ({c})" if counts[folded(label)] > 1 else label for c, label in short.items()
-    }
 
 
 def _unreserved(name: str) -> str:

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import combinations
 
+from gbar.edc.meaning import STATUS_SUFFIX, has_decimal_comma
 from gbar.edc.redcap.dictionary import Field
-from gbar.edc.redcap.layout import Layout, Place, study_arm
-from gbar.edc.redcap.mapping import GROUP, FieldMapping, Source
+from gbar.edc.redcap.layout import Layout, Place, StageLayout, fingerprint, study_arm
+from gbar.edc.redcap.mapping import GROUP, FieldMapping, LaterStageMapping, Source, StageMapping
 from gbar.edc.redcap.project import Project
 from gbar.errors import InvalidInput, shown
 from gbar.protocol import Protocol
-from gbar.protocol.values import choose, listed
+from gbar.protocol.trial import Stage
+from gbar.protocol.values import choose, folded, listed
 
 
 class Fitting:
@@ -19,63 +22,101 @@ class Fitting:
         self.failures: list[str] = []
         self.warnings: list[str] = []
         self._mapping, self._protocol, self._project = mapping, protocol, project
-        self._events: dict[str, str] = {}
-        with self._checking("form"):
-            choose("it", mapping.form, project.dictionary.forms)
-            self._events = self._locate(mapping.form, mapping.events)
-        if protocol.later_stages:
+        self._events: dict[str, str] = {}  # those of the stage that is being laid out
+        if len(mapping.later_stages) != len(protocol.later_stages):
             self.failures.append(
-                "later_stages: the connection runs one randomization for each record. For a "
-                "trial with later stages, call /enroll and /advance from the REDCap REST module"
+                f"later_stages: the protocol has {len(protocol.later_stages)}, and the mapping has "
+                f"{len(mapping.later_stages)}. Give each its `form`, `covariates` and `arm`"
             )
         self.layout = None if self.failures else self._lay_out()
 
     def _lay_out(self) -> Layout | None:
         mapping, protocol, project = self._mapping, self._protocol, self._project
-        covariates, only_if, site, arm, outcome = {}, [], None, None, None
-        declared = {covariate.name: covariate for covariate in protocol.covariates}
-        for name in declared | mapping.covariates:
-            with self._checking(f"covariates.{name}"):
-                if name not in declared:
-                    raise InvalidInput(f"is not in the protocol; allowed: {listed(declared)}")
-                if name not in mapping.covariates:
-                    raise InvalidInput("is in the protocol, and has no field in the mapping")
-                covariates[name] = self._input(mapping.covariates[name], declared[name].check)
-        for column, code in mapping.only_if.items():
-            with self._checking(f"only_if.{column}"):
-                place = self._place(Source(field=column))
-                only_if.append((place, choose("it", code, self._codes(place) or [code])))
+        first = self._stage(mapping, protocol.stages[0], "")
+        if not self._events:
+            return None
+        site, distinct, outcome = None, None, None
         with self._checking("site"):
             if mapping.site:
-                site = self._input(mapping.site, protocol.check_site)
+                site = self._input(mapping.site, protocol.check_site, protocol.known_sites)
             elif protocol.known_sites:
                 raise InvalidInput(f"the protocol lists sites, so give a field or {GROUP!r}")
+        with self._checking("distinct"):
+            distinct = mapping.distinct and self._place(mapping.distinct)
+        pairs = enumerate(zip(mapping.later_stages, protocol.later_stages, strict=True))
+        later = [self._stage(own, stage, f"later_stages.{index}.") for index, (own, stage) in pairs]
+        stages = list(filter(None, [first, *later]))
         with self._checking("outcome"):
             if mapping.outcome:
-                outcome = self._input(mapping.outcome, protocol.outcome.check, at_enrolment=False)
-                if any(_is_same(outcome, place) for place in covariates.values()):
+                outcome = self._input(mapping.outcome, protocol.outcome.check, at_stage=False)
+                if any(outcome.overlaps(p) for stage in stages for p in stage.covariates.values()):
                     raise InvalidInput("is a covariate too; give it `events` of its own")
-        with self._checking("arm"):
-            arm = self._target(mapping.arm)
-        if self.failures or arm is None:
+        if self.failures:
             return None
-        status = f"{mapping.form}_complete"
         layout = Layout(
+            **dict(stages[0]),
             project_id=project.id,
             project_title=project.title,
             record_field=project.dictionary.record_field,
             missing_codes=project.missing_codes,
-            ready=Place(column=status, field=status, form=mapping.form, events=self._events),
-            only_if=only_if,
-            covariates=covariates,
             site=site,
-            arm=arm,
+            distinct=distinct,
+            later_stages=stages[1:],
             outcome=outcome,
+            knows_repeats=project.knows_repeats,
+            protocol=fingerprint(protocol),
         )
-        if arm.field in (layout.record_field, *(place.field for place in layout.inputs)):
-            self.failures.append(f"arm: {arm.field!r} holds other data; give it a field of its own")
+        self._check_apart(layout)
+        return None if self.failures else layout
+
+    def _stage(self, mapping: StageMapping, stage: Stage, prefix: str) -> StageLayout | None:
+        events = None
+        with self._checking(f"{prefix}form"):
+            choose("it", mapping.form, self._project.dictionary.forms)
+            events = self._events = self._locate(mapping.form, mapping.events, at_stage=False)
+        if events is None:
             return None
-        return layout
+        covariates, only_if = {}, []
+        declared = {covariate.name: covariate for covariate in stage.covariates}
+        for name in declared | mapping.covariates:
+            with self._checking(f"{prefix}covariates.{name}"):
+                if name not in declared:
+                    raise InvalidInput(f"is not in the protocol; allowed: {listed(declared)}")
+                if name not in mapping.covariates:
+                    raise InvalidInput("is in the protocol, and has no field in the mapping")
+                source, covariate = mapping.covariates[name], declared[name]
+                covariates[name] = self._input(source, covariate.check, covariate.levels)
+        for column, code in mapping.only_if.items():
+            with self._checking(f"{prefix}only_if.{column}"):
+                place = self._place(Source(field=column))
+                only_if.append((place, choose("it", code, self._codes(place) or [code])))
+        with self._checking(f"{prefix}arm"):
+            arm, status = self._target(mapping.arm, stage.arms), mapping.form + STATUS_SUFFIX
+            other = mapping.not_randomized if isinstance(mapping, LaterStageMapping) else None
+            if other and (other in arm.codes or other not in (self._codes(arm) or [other])):
+                raise InvalidInput(
+                    f"`not_randomized` must be a value of {arm.column!r} that stands for no arm"
+                )
+            return StageLayout(
+                ready=Place(column=status, field=status, form=mapping.form, events=events),
+                only_if=only_if,
+                covariates=covariates,
+                arm=arm,
+                not_randomized=other,
+            )
+        return None
+
+    def _check_apart(self, layout: Layout) -> None:
+        taken = {layout.record_field, *(place.field for place in layout.inputs)}
+        for name in (stage.arm.field for stage in layout.stages if stage.arm.field in taken):
+            self.failures.append(f"arm: {name!r} holds other data; give it a field of its own")
+        for one, other in combinations(layout.stages, 2):
+            for part, place, its in (("form", one.ready, other.ready), ("arm", one.arm, other.arm)):
+                if place.overlaps(its):
+                    self.failures.append(
+                        f"later_stages: two stages share their `{part}`. Give each its own, or "
+                        "`events` of its own"
+                    )
 
     @contextmanager
     def _checking(self, part: str) -> Iterator[None]:
@@ -84,7 +125,7 @@ class Fitting:
         except InvalidInput as error:
             self.failures.append(f"{part}: {str(error).removeprefix('it: ')}")
 
-    def _locate(self, form: str, named: Sequence[str], at_enrolment: bool = True) -> dict[str, str]:
+    def _locate(self, form: str, named: Sequence[str], at_stage: bool = True) -> dict[str, str]:
         """The form's event in each study arm that enrols."""
         if self._project.events is None:
             if named:
@@ -95,7 +136,7 @@ class Fitting:
         located = {}
         for arm in self._events or dict.fromkeys(map(study_arm, candidates)):
             events = [event for event in candidates if study_arm(event) == arm]
-            if at_enrolment and not named and self._events.get(arm) in events:
+            if at_stage and not named and self._events.get(arm) in events:
                 events = [self._events[arm]]
             if len(events) != 1:
                 raise InvalidInput(
@@ -107,7 +148,7 @@ class Fitting:
             raise InvalidInput(f"the form {form!r} is at no event")
         return located
 
-    def _place(self, source: Source, at_enrolment: bool = True) -> Place:
+    def _place(self, source: Source, at_stage: bool = True) -> Place:
         if source.field == GROUP:
             return Place(
                 column=GROUP, field=GROUP, form="", events=self._events, codes=source.codes
@@ -117,11 +158,11 @@ class Fitting:
             column=source.field,
             field=field.name,
             form=field.form,
-            events=self._locate(field.form, source.events, at_enrolment),
+            events=self._locate(field.form, source.events, at_stage),
             instance=source.instance,
             codes=source.codes,
-            decimal_comma="comma_decimal" in field.validation,
-            calculated=field.kind == "calc",
+            decimal_comma=has_decimal_comma(field.validation),
+            calculated=field.calculated,
         )
 
     def _field(self, place: Place) -> Field:
@@ -136,9 +177,13 @@ class Fitting:
         return any(self._project.repeats(event, place.form) for event in place.events.values())
 
     def _input(
-        self, source: Source, check: Callable[[str], object], at_enrolment: bool = True
+        self,
+        source: Source,
+        check: Callable[[str], object],
+        levels: Sequence[str] = (),
+        at_stage: bool = True,
     ) -> Place:
-        place = self._place(source, at_enrolment)
+        place = self._place(source, at_stage)
         for value in source.codes.values():
             try:
                 check(value)
@@ -146,6 +191,9 @@ class Fitting:
                 raise InvalidInput(f"codes: {str(error).partition(': ')[2]}") from None
         offered = [code for code in self._codes(place) if code not in self._project.missing_codes]
         unfit = [code for code in offered if not _fits(place, code, check)]
+        by_label = self._by_label(place, unfit, levels)
+        place = place.model_copy(update={"codes": place.codes | by_label})
+        unfit = [code for code in unfit if code not in by_label]
         if offered and unfit == offered:
             raise InvalidInput(
                 f"no choice of {place.column!r} is a value of the protocol; "
@@ -160,11 +208,23 @@ class Fitting:
             self.warnings.append(f"{place.column!r} repeats. Instance {place.instance} is read.")
         return place
 
-    def _target(self, source: Source) -> Place:
+    def _by_label(self, place: Place, codes: Sequence[str], names: Sequence[str]) -> dict[str, str]:
+        """Those of the codes that REDCap labels with one of the names, so that a level or an arm
+        that both sides gain needs no new mapping."""
+        if not codes or place.is_checkbox:
+            return {}
+        known, labels = {folded(name): name for name in names}, self._field(place).labels
+        return {
+            code: known[folded(labels[code])] for code in codes if folded(labels[code]) in known
+        }
+
+    def _target(self, source: Source, arms: Sequence[str]) -> Place:
         place = self._place(source)
         if place.field == GROUP or self._repeats(place):
             raise InvalidInput(f"{place.column!r} must be a field on a form that does not repeat")
         field = self._field(place)
+        if field.calculated:
+            raise InvalidInput(f"{field.name!r} is calculated, so REDCap would overwrite the arm")
         is_free_text = field.kind in ("text", "notes") and not field.validation
         if self._protocol.disclosure == "blinded":
             if not is_free_text or source.codes:
@@ -177,9 +237,11 @@ class Fitting:
             raise InvalidInput(
                 f"{field.name!r} must be a radio, a drop-down, or a text field with no validation"
             )
-        arms = self._protocol.arms
         codes = {code: choose("codes", arm, arms) for code, arm in source.codes.items()}
-        codes = codes or {arm: arm for arm in arms}
+        spare = [code for code in field.choices if code not in codes and code not in arms]
+        codes |= self._by_label(place, spare, [arm for arm in arms if arm not in codes.values()])
+        uncoded = [arm for arm in arms if arm not in codes.values()]
+        codes |= {arm: arm for arm in uncoded if not source.codes or arm in field.choices}
         if sorted(codes.values()) != sorted(arms):
             raise InvalidInput(f"`codes` must give one code for each of {listed(arms)}")
         for code, arm in codes.items():
@@ -196,10 +258,6 @@ class Fitting:
                     f"`codes` gives {shown(code)} for {arm!r}, but REDCap labels it {shown(label)}"
                 )
         return place.model_copy(update={"codes": codes})
-
-
-def _is_same(one: Place, other: Place) -> bool:
-    return (one.column, one.events, one.instance) == (other.column, other.events, other.instance)
 
 
 def _fits(place: Place, code: str, check: Callable[[str], object]) -> bool:

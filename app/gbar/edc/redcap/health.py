@@ -5,13 +5,13 @@ from typing import Any, Literal
 from pydantic import Field
 from sqlalchemy import Connection, func, or_, select, update
 
-from gbar.edc.redcap.problems import RecordProblem
+from gbar.edc.redcap.problems import SIMILAR, RecordProblem
 from gbar.edc.redcap.wakeup import wakeup
 from gbar.errors import Forbidden, NotFound, shown
 from gbar.protocol import Value
 from gbar.protocol.values import listed
 from gbar.storage.chain import read_head
-from gbar.storage.redcap import connections, records
+from gbar.storage.redcap import connections, has_mark, records
 from gbar.trials.access.roles import Caller
 from gbar.trials.service import Service
 
@@ -41,6 +41,9 @@ class ConnectionHealth(Value):
     attention_total: int
     attention: list[RecordInNeed] = Field(description=f"At most {PAGE_SIZE}, by record id")
     next_after: str | None = Field(description="Pass it as `after` for the next page")
+    warnings: list[str] = Field(
+        description="Names enrolled records with ids very like earlier ones"
+    )
 
 
 def connection_health(
@@ -66,6 +69,10 @@ def connection_health(
             .order_by(records.c.record)
             .limit(PAGE_SIZE + 1)
         ).all()
+        twins = (
+            select(records.c.record).where(*visible, has_mark(SIMILAR)).order_by(records.c.record)
+        )
+        similar = connection.scalars(twins.limit(PAGE_SIZE)).all()
     is_due = row.reconcile_at is not None and row.reconcile_at <= service.now()
     return ConnectionHealth(
         state="failing" if row.error else "working",
@@ -83,6 +90,11 @@ def connection_health(
         attention_total=total,
         attention=[_describe(caller, record) for record in page[:PAGE_SIZE]],
         next_after=page[PAGE_SIZE - 1].record if len(page) > PAGE_SIZE else None,
+        warnings=[
+            f"Record {shown(name)} was enrolled with an id very like an earlier unit's. If they "
+            "are one patient, flag it as randomized in error."
+            for name in similar
+        ],
     )
 
 

@@ -1,61 +1,79 @@
 """Where a connection reads and writes: its mapping, with every place spelled out."""
 
+import hashlib
+
+from gbar.edc.meaning import Variable
 from gbar.edc.redcap.mapping import GROUP
-from gbar.protocol import Value
+from gbar.protocol import Protocol, Value
 
 
-class Place(Value):
+class Place(Variable):
     """Where one value is. `events` is keyed by the project's own arm, its study arm."""
 
-    column: str
-    field: str
-    form: str
     events: dict[str, str]
     instance: int = 1
-    codes: dict[str, str] = {}
-    decimal_comma: bool = False
-    calculated: bool = False
-
-    @property
-    def is_checkbox(self) -> bool:
-        return self.column != self.field
 
     @property
     def status(self) -> "Place":
         """The place of its form's status."""
-        column = f"{self.form}_complete"
+        column = self.status_column
         return Place(
             column=column, field=column, form=self.form, events=self.events, instance=self.instance
         )
 
+    def overlaps(self, other: "Place") -> bool:
+        is_alike = (self.column, self.instance) == (other.column, other.instance)
+        return is_alike and bool(set(self.events.values()) & set(other.events.values()))
 
-class Layout(Value):
+
+class StageLayout(Value):
+    ready: Place
+    only_if: list[tuple[Place, str]]
+    covariates: dict[str, Place]
+    arm: Place
+    not_randomized: str | None = None
+
+
+class Layout(StageLayout):
+    """It is the first stage's layout too."""
+
     project_id: str
     project_title: str
     record_field: str
     missing_codes: tuple[str, ...]
-    ready: Place
-    only_if: list[tuple[Place, str]]
-    covariates: dict[str, Place]
     site: Place | None
-    arm: Place
     outcome: Place | None
+    distinct: Place | None = None
+    later_stages: list[StageLayout] = []
+    knows_repeats: bool = True  # whether the token could list the forms that repeat
+    protocol: str = ""  # the `fingerprint` of the one that it was laid out for
+
+    @property
+    def stages(self) -> list[StageLayout]:
+        return [self, *self.later_stages]
 
     @property
     def inputs(self) -> list[Place]:
-        places = [*self.covariates.values(), *(place for place, _ in self.only_if)]
-        return [*places, *filter(None, [self.site, self.outcome])]
+        places = [place for stage in self.stages for place in stage.covariates.values()]
+        places += [place for stage in self.stages for place, _ in stage.only_if]
+        return [*places, *filter(None, [self.site, self.distinct, self.outcome])]
 
     @property
     def exported(self) -> list[Place]:
-        waited_for = [p.status for p in self.inputs if p.is_checkbox or p is self.outcome]
-        return [self.ready, self.arm, *self.inputs, *waited_for]
+        statuses = [p.status for p in self.inputs if p.is_checkbox or p is self.outcome]
+        statuses += [stage.arm.status for stage in self.stages if not self.knows_repeats]
+        own = [place for stage in self.stages for place in (stage.ready, stage.arm)]
+        return [*own, *self.inputs, *statuses]
 
     @property
     def fields(self) -> list[str]:
         """All that gbar ever asks for."""
         names = [place.field for place in self.exported if place.field != GROUP]
         return list(dict.fromkeys([self.record_field, *names]))
+
+
+def fingerprint(protocol: Protocol) -> str:
+    return hashlib.sha256(protocol.model_dump_json().encode()).hexdigest()
 
 
 def study_arm(event: str) -> str:

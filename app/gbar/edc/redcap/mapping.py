@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, StringConstraints
 
 from gbar.edc.redcap.dictionary import NAME
 from gbar.protocol import Label, Value
+from gbar.protocol.trial import MAX_STAGES
 
 GROUP = "redcap_data_access_group"
 
@@ -35,13 +36,28 @@ ShortSource = Annotated[
 ]
 
 
-class FieldMapping(Value):
-    form: Name = Field(description="A record is enrolled once this form is marked Complete")
+class StageMapping(Value):
+    form: Name = Field(description="A record is randomized once this form is marked Complete")
     events: Events = ()
     only_if: dict[Name, Label] = Field(
         {}, max_length=20, description="Codes that fields must hold for a record to be eligible"
     )
     covariates: dict[Label, ShortSource] = Field({}, max_length=100)
-    site: ShortSource | None = Field(None, description=f"A field, or `{GROUP}`")
     arm: ShortSource = Field(description="Receives the arm or, in a blinded trial, the code")
+
+
+class LaterStageMapping(StageMapping):
+    not_randomized: Label | None = Field(
+        None, description="Written to `arm` for a unit that fails the stage's `randomize_if`"
+    )
+
+
+class FieldMapping(StageMapping):
+    site: ShortSource | None = Field(None, description=f"A field, or `{GROUP}`")
+    distinct: ShortSource | None = Field(
+        None, description="A yes here confirms that a likely twin of the id is someone else"
+    )
+    later_stages: tuple[LaterStageMapping, ...] = Field(
+        (), max_length=MAX_STAGES - 1, description="One for each of the protocol's"
+    )
     outcome: ShortSource | None = Field(None, description="Read once its form is marked Complete")

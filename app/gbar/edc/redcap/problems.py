@@ -8,6 +8,10 @@ from gbar.protocol import Value
 
 Kind = Literal["not_enrolled", "write_back", "outcome", "disagreement"]
 
+# Marks that a record keeps beside its agreed values.
+LOST = "lost"  # it vanished before its arm was written
+SIMILAR = "has_likely_twin"
+
 
 class RecordProblem(Value):
     kind: Kind

@@ -3,8 +3,9 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
+from gbar.edc.meaning import parse_choices
 from gbar.edc.redcap.api import RedcapApi, RedcapError, Row
-from gbar.edc.redcap.dictionary import Dictionary, parse_choices
+from gbar.edc.redcap.dictionary import Dictionary
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Project:
     missing_codes: tuple[str, ...]
     events: dict[str, list[str]] | None  # by form; None unless longitudinal
     repeating: set[tuple[str, str]]  # (event, form), with no form where the whole event repeats
+    knows_repeats: bool = True  # listing them takes the Project Design right
 
     def repeats(self, event: str, form: str) -> bool:
         return bool({(event, form), (event, "")} & self.repeating)
@@ -30,16 +32,17 @@ def describe_project(api: RedcapApi) -> Project:
         events = defaultdict(list)
         for row in api.table("formEventMapping", "unique_event_name"):
             events[row.get("form", "")].append(row["unique_event_name"])
-    repeating: list[Row] = []
+    repeating: list[Row] | None = []
     if info.get("has_repeating_instruments_or_events") == "1":
-        repeating = if_permitted(api, "repeatingFormsEvents", "form_name") or []
+        repeating = if_permitted(api, "repeatingFormsEvents", "form_name")
     return Project(
         id=info["project_id"],
         title=info.get("project_title", "")[:200],
         dictionary=Dictionary(metadata),
         missing_codes=tuple(parse_choices(info.get("missing_data_codes", ""))),
         events=events,
-        repeating={(row.get("event_name", ""), row["form_name"]) for row in repeating},
+        repeating={(row.get("event_name", ""), row["form_name"]) for row in repeating or ()},
+        knows_repeats=repeating is not None,
     )
 
 

@@ -2,25 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 
+from gbar.edc.meaning import COMPLETE, Cell
 from gbar.edc.redcap.api import RedcapApi, RedcapError, Row
-from gbar.edc.redcap.dictionary import checkbox_column
-from gbar.edc.redcap.layout import Layout, Place, study_arm
+from gbar.edc.redcap.layout import Layout, Place, StageLayout, study_arm
 from gbar.edc.redcap.mapping import GROUP
 from gbar.protocol.values import folded, listed
+from gbar.spelling import is_missing, read_answer
 
 EVENT = "redcap_event_name"
 BATCH_SIZE = 100
-_COMPLETE = "2"
-
-
-@dataclass(frozen=True)
-class Cell:
-    """A value in the protocol's terms. It has no text if it is blank or coded as missing."""
-
-    text: str | None = None
-    coded_missing: bool = False
+_INSTRUMENT, _INSTANCE = "redcap_repeat_instrument", "redcap_repeat_instance"
 
 
 class Record:
@@ -29,7 +21,7 @@ class Record:
         self.is_exported = bool(rows)
         present = {study_arm(row.get(EVENT, "")) for row in rows}
         arms = [arm for arm in layout.ready.events if arm in present]
-        ready = [arm for arm in arms if self._raw(layout.ready, arm) == _COMPLETE]
+        ready = [arm for arm in arms if self._raw(layout.ready, arm) == COMPLETE]
         self.exists, self.is_ready, self.is_ambiguous = bool(arms), bool(ready), len(ready) > 1
         self._study_arm = next(iter([*ready, *arms, *layout.ready.events]))
 
@@ -37,51 +29,61 @@ class Record:
         return self._raw(place, self._study_arm)
 
     def is_complete(self, place: Place) -> bool:
-        return self.raw(place.status) == _COMPLETE
+        return place.is_complete(self._row(place, self._study_arm))
 
     def cell(self, place: Place) -> Cell:
-        text, missing_codes = self.raw(place), self.layout.missing_codes
-        if place.is_checkbox:
-            row = self._row(place, self._study_arm)
-            if any(row.get(checkbox_column(place.field, code)) == "1" for code in missing_codes):
-                return Cell(coded_missing=True)
-            if not self.is_complete(place):  # an untouched box reads as "no"
-                return Cell()
-        if text in place.codes:
-            return Cell(place.codes[text])
-        if text in missing_codes and not place.is_checkbox:
-            return Cell(coded_missing=True)
-        return Cell((text.replace(",", ".") if place.decimal_comma else text) or None)
+        read = place.read_entered if place is self.layout.outcome else place.read
+        return read(self._row(place, self._study_arm), self.layout.missing_codes)
 
-    @property
-    def is_excluded(self) -> bool:
+    def is_excluded(self, stage: StageLayout) -> bool:
         """Whether a field says that it is not eligible. A blank one says nothing."""
-        answers = ((self.cell(place).text, code) for place, code in self.layout.only_if)
+        answers = ((self.cell(place).text, code) for place, code in stage.only_if)
         return any(text is not None and folded(text) != folded(code) for text, code in answers)
 
     @property
-    def has_outcome(self) -> bool:
-        """A calculation can have a result before anyone has opened its form."""
-        place = self.layout.outcome
-        if place is None or (place.calculated and not self.is_complete(place)):
-            return False
-        return self.cell(place).text is not None
+    def is_distinct(self) -> bool:
+        text = self.layout.distinct and self.cell(self.layout.distinct).text
+        return text == "1" or bool(read_answer(text or ""))
 
-    def row_with_arm(self, value: str) -> Row:
-        row = {self.layout.record_field: self.name, self.layout.arm.column: value}
-        event = self.layout.arm.events[self._study_arm]
-        return row | ({EVENT: event} if event else {})
+    @property
+    def has_outcome(self) -> bool:
+        text = self.layout.outcome and self.cell(self.layout.outcome).text
+        return not is_missing(text or "", among_numbers=True)
+
+    def shows_repeating(self, place: Place) -> bool:
+        """For a token that may not list the forms that repeat.
+
+        Such a form has instances, and a blank status where any other form has at least 0.
+        """
+        if self.layout.knows_repeats:
+            return False
+        event = place.events[self._study_arm]
+        return any(
+            row.get(_INSTRUMENT) == place.form
+            or (not row.get(_INSTRUMENT) and (row.get(_INSTANCE) or not row[place.status_column]))
+            for row in self._rows
+            if row.get(EVENT, "") == event
+        )
+
+    def rows_with(self, values: Sequence[tuple[Place, str]]) -> list[Row]:
+        """What to import, so that these places hold these values."""
+        rows: dict[str, Row] = {}
+        for place, value in values:
+            event = place.events[self._study_arm]
+            key = {self.layout.record_field: self.name} | ({EVENT: event} if event else {})
+            rows.setdefault(event, key)[place.column] = value
+        return list(rows.values())
 
     def _raw(self, place: Place, arm: str) -> str:
-        if place.column == GROUP:
-            return next((row[GROUP] for row in self._rows if row.get(GROUP)), "")
         return self._row(place, arm).get(place.column, "").strip()
 
     def _row(self, place: Place, arm: str) -> Row:
+        if place.column == GROUP:
+            return next((row for row in self._rows if row.get(GROUP)), {})
         rows = [row for row in self._rows if row.get(EVENT, "") == place.events[arm]]
-        own = [row for row in rows if row.get("redcap_repeat_instrument") == place.form]
-        for row in own or [row for row in rows if not row.get("redcap_repeat_instrument")]:
-            if (row.get("redcap_repeat_instance") or "1") == str(place.instance):
+        own = [row for row in rows if row.get(_INSTRUMENT) == place.form]
+        for row in own or [row for row in rows if not row.get(_INSTRUMENT)]:
+            if (row.get(_INSTANCE) or "1") == str(place.instance):
                 return row
         return {}
 

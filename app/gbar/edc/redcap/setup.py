@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import product
 from typing import Annotated, Any
 
 import httpx
@@ -174,11 +175,10 @@ def _other_writer(service: Service, caller: Caller, url: str, layout: Layout) ->
     with service.database.reading() as connection:
         for trial_id, document in connection.execute(query).all():
             other = Layout.model_validate(document)
-            same_field = (other.project_id, other.arm.field) == (
-                layout.project_id,
-                layout.arm.field,
-            )
-            if same_field and set(other.arm.events.values()) & set(layout.arm.events.values()):
+            pairs = product(other.stages, layout.stages)
+            if other.project_id == layout.project_id and any(
+                a.arm.overlaps(b.arm) for a, b in pairs
+            ):
                 return trial_id
     return None
 

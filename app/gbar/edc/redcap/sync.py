@@ -3,7 +3,7 @@
 No transaction is open during a call to REDCap. Every step can be cut short and done again.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
@@ -14,12 +14,13 @@ from gbar.edc.redcap.api import RedcapApi, RedcapError, Row
 from gbar.edc.redcap.compare import Comparison
 from gbar.edc.redcap.fitting import Fitting
 from gbar.edc.redcap.hosts import Lease, LostLease, open_api
-from gbar.edc.redcap.layout import Layout
+from gbar.edc.redcap.layout import Layout, fingerprint
 from gbar.edc.redcap.mapping import FieldMapping
-from gbar.edc.redcap.problems import RecordProblem
+from gbar.edc.redcap.problems import LOST, RecordProblem
 from gbar.edc.redcap.project import describe_project
+from gbar.edc.redcap.reading import is_units_own
 from gbar.edc.redcap.record import BATCH_SIZE, Record, list_records, read_records
-from gbar.storage.redcap import connections, records
+from gbar.storage.redcap import connections, has_mark, records
 from gbar.storage.times import stamp
 from gbar.trials.access.roles import Caller, Permission
 from gbar.trials.service import Change
@@ -47,9 +48,12 @@ class Step:
 
     def run(self) -> None:
         stored, now = self._stored, self._service.now()
+        with self._service.read(self._caller, Permission.ENROLL) as state:
+            is_amended = stored.layout.get("protocol") != fingerprint(state.protocol)
+        is_due = stored.reconciling_since is None and (stored.reconcile_at or "never") <= now
         try:
             with open_api(self._service, stored.url, stored.token) as api:
-                if stored.reconciling_since is None and (stored.reconcile_at or "never") <= now:
+                if is_due or is_amended:
                     self._start_reconciliation(api, now)
                 else:
                     self._handle_due_records(api, now)
@@ -109,13 +113,13 @@ class Step:
         layout = Layout.model_validate(self._stored.layout)
         pairs = list(zip(due, read_records(api, layout, [row.record for row in due]), strict=True))
         # An import creates any record that it names, so only those just seen are written.
-        owed = {}
+        owed, lost = {}, self._lost_records(api, layout, pairs)
         for start in range(0, len(pairs), RECORDS_PER_TRANSACTION):
             with self._service.write(self._caller) as change:
                 self._require_current(change.connection)
                 for row, record in pairs[start : start + RECORDS_PER_TRANSACTION]:
-                    if (value := self._apply(change, row, record)) is not None:
-                        owed[record.name] = record.row_with_arm(value)
+                    if rows := self._apply(change, row, record, lost):
+                        owed[record.name] = rows
         if owed:
             self._write_back(api, owed)
         with self._writing() as connection:
@@ -125,14 +129,32 @@ class Step:
             if since and not connection.scalar(select(left)):
                 self._note(connection, reconciling_since=None, last_reconciled_at=now)
 
-    def _apply(self, change: Change, row: Any, record: Record) -> str | None:
+    def _lost_records(
+        self, api: RedcapApi, layout: Layout, pairs: Sequence[tuple[Any, Record]]
+    ) -> list[str]:
+        """Those gone before their arm was written. Renamed, one would pass for a new patient."""
+        if not any(record.is_ready and not row.agreed for row, record in pairs):
+            return []
+        query = select(records.c.record, records.c.agreed, records.c.unwritten).where(
+            self._ours, records.c.unwritten | has_mark(LOST)
+        )
+        with self._service.database.reading() as connection:
+            rows = connection.execute(query).all()
+        owed = [row.record for row in rows if row.unwritten and "written" not in (row.agreed or {})]
+        lost = [row.record for row in rows if LOST in (row.agreed or {})]
+        for start in range(0, len(owed), BATCH_SIZE):
+            found = read_records(api, layout, owed[start : start + BATCH_SIZE])
+            lost += [record.name for record in found if not record.exists]
+        return lost
+
+    def _apply(self, change: Change, row: Any, record: Record, lost: Collection[str]) -> list[Row]:
         """A write-back is stored in the transaction of its enrolment, with its first retry."""
-        if not record.is_exported and record.name not in change.state.rows:
+        if not record.is_exported and not is_units_own(change.state, record.name):
             unchanged = (records.c.record == record.name) & (records.c.notices == row.notices)
             change.connection.execute(delete(records).where(self._ours, unchanged))
-        found = Comparison(change, record, row.agreed).run()
+        found = Comparison(change, record, row.agreed, lost).run()
         problems = [problem.model_dump() for problem in found.problems]
-        is_owed = found.owed is not None
+        is_owed = bool(found.owed)
         again = self._after(RESUME_CHECK_SECONDS) if found.awaits_resume else None
         if is_owed:
             again = self._after_back_off(row.attempts, LONGEST_WRITE_RETRY_SECONDS)
@@ -149,14 +171,14 @@ class Step:
                 problems=problems or None,
             )
         )
-        return found.owed
+        return record.rows_with(found.owed)
 
-    def _write_back(self, api: RedcapApi, owed: dict[str, Row]) -> None:
+    def _write_back(self, api: RedcapApi, owed: dict[str, list[Row]]) -> None:
         with self._service.database.reading() as connection:
             self._require_current(connection)
         names, problem = list(owed), None
         try:
-            api.write(list(owed.values()))
+            api.write([row for rows in owed.values() for row in rows], len(owed))
         except RedcapError as error:
             if error.status == 400 and len(names) > 1:  # one locked record must not block the rest
                 for half in (names[: len(names) // 2], names[len(names) // 2 :]):
