@@ -23,9 +23,9 @@ ALLOWED = {
     "statistician": "/results /design /export /looks /report /recruitment /audit /units /unit"
     " /connection",
     "monitor": "/recruitment /audit /units /unit /connection",
-    "admin": "/trials /status /keys /keys/revoke /recruitment /audit /connection",
+    "admin": "/trials /status /amend /keys /keys/revoke /recruitment /audit /connection",
     "enroller": "/site /enroll /enroll/check /enroll/edit /units /unit /unit/outcome /unit/flag"
-    " /unit/covariates /connection",
+    " /unit/covariates /unit/identity /connection",
     "pharmacy": "/dispense",
     "unblinder": "/unblind",
 }

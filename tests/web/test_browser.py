@@ -87,7 +87,7 @@ def test_a_blinded_site_enrolls_once_and_enters_an_outcome_and_no_page_holds_an_
 
     page.get_by_role("link", name="Overview").click()
     page.get_by_role("link", name="007").click()
-    page.get_by_role("textbox", name="Outcome").fill("2.5")
+    page.get_by_role("textbox", name="Outcome").press_sequentially("2,5")
     page.get_by_role("button", name="Save the outcome").click()
     expect(page.get_by_role("status")).to_have_text("The outcome is recorded.")
     (row,) = trial.export()

@@ -29,6 +29,20 @@ class Page(HTMLParser):
         inputs = (found for kind, found in self.elements if kind == "input")
         return next((found.get("value") for found in inputs if found["name"] == name), None)
 
+    def form(self, **having):
+        """What a browser would send from the first form with these fields, if nothing was typed."""
+        forms, select = [], None
+        for tag, found in self.elements:
+            if tag == "form":
+                forms.append({})
+            elif tag == "input" and (found.get("type") != "checkbox" or "checked" in found):
+                forms[-1][found["name"]] = found["value"]
+            elif tag == "select":
+                select = found["name"]
+            elif tag == "option" and (select not in forms[-1] or "selected" in found):
+                forms[-1][select] = found["value"]
+        return next(form for form in forms if having.items() <= form.items())
+
 
 class Visitor:
     def __init__(self, app, key=None, root="", **options):

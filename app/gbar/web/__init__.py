@@ -4,11 +4,21 @@ from fastapi import FastAPI
 
 from gbar.trials.access.sign_ins import issue_link
 from gbar.trials.service import Service
-from gbar.web.pages import admin, analysis, enrolment, entrance, looks, oversight, reveal, units
+from gbar.web.pages import (
+    admin,
+    amendments,
+    analysis,
+    enrolment,
+    entrance,
+    looks,
+    oversight,
+    reveal,
+    units,
+)
 from gbar.web.visit import PREFIX
 
 # The entrance comes last, since it answers for every address that no other page has.
-MODULES = (analysis, looks, enrolment, units, oversight, admin, reveal, entrance)
+MODULES = (analysis, looks, enrolment, units, oversight, admin, amendments, reveal, entrance)
 
 
 def install(app: FastAPI) -> None:

@@ -1,6 +1,7 @@
 """The dashboard's charts, from the summaries of a trial."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from markupsafe import Markup
@@ -54,16 +55,22 @@ def planned_boundaries(protocol: Protocol, looks: Sequence[Look]) -> tuple[Float
     plan, size = protocol.analysis, protocol.planned_size
     if plan.looks is None or size is None:
         return np.empty(0), np.empty(0)
-    fractions = [look.information_fraction for look in looks]
-    critical = [look.boundary for look in looks]
+    # In units, and from the boundaries really used: the plan may have been amended since.
+    points = [(float(look.result.n_analyzed), look.boundary) for look in looks]
     if not (looks and looks[-1].final):
+        reached, spent = (points[-1][0], looks[-1].alpha_spent) if looks else (0.0, 0.0)
+        least = reached + monitoring.LEAST_STEP * max(size, reached)
         # A look taken a little early stands for its planned one. The last one always remains.
-        later = plan.looks.fractions[len(looks) : -1]
-        fractions += [f for f in later if f > max(fractions, default=0) + monitoring.LEAST_STEP]
-        fractions.append(1.0)
-        found = monitoring.boundaries(plan.looks.spending, plan.alpha, tuple(fractions), True)
-        critical += found[len(looks) :]
-    return np.array(fractions) * size, np.array(critical)
+        later = [f * size for f in plan.looks.fractions[len(looks) : -1] if f * size > least]
+        for units in (*later, max(size, least)):
+            allowed = monitoring.alpha_spent(plan.looks.spending, plan.alpha, units / size)
+            points.append((units, _next_boundary(tuple(points), units, allowed, spent)))
+            spent = max(spent, allowed)
+    sizes, critical = np.array(points).T
+    return sizes, critical
+
+
+_next_boundary = lru_cache(maxsize=1024)(monitoring.next_boundary)
 
 
 def boundaries(protocol: Protocol, looks: Sequence[Look], growth: Growth | None = None) -> Markup:

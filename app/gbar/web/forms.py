@@ -1,11 +1,25 @@
-"""A stage's covariates, as a form sends them."""
+"""A unit's ID and a stage's covariates, as a form sends them."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from gbar.errors import InvalidInput
+from gbar.errors import Conflict, InvalidInput
 from gbar.protocol import Protocol, Stage
 from gbar.protocol.values import LARGEST_NUMBER, choose, is_blank
+from gbar.trials.conduct.twins import likely_twins, warnings_of
+from gbar.trials.service import Change
+
+
+class LikelyTwin(Conflict):
+    """A form asks about one whatever the protocol says, since a person is there to answer."""
+
+
+def ask_about_twins(
+    change: Change, unit_id: str, distinct: bool, own_row: int | None = None
+) -> None:
+    twins = likely_twins(change.state, change.caller, unit_id)
+    if not distinct and (warnings := warnings_of([t for t in twins if t.row != own_row])):
+        raise LikelyTwin(f"Nothing was saved. {' '.join(warnings)}")
 
 
 class Step(NamedTuple):

@@ -9,7 +9,7 @@ from gbar.protocol import Protocol
 from gbar.web.rendering import counted
 
 SPENDING = {"obrien_fleming": "O'Brien-Fleming", "pocock": "Pocock"}
-_MODELS = {
+MODELS = {
     "spline": "a penalised additive spline model",
     "glm": "a generalised linear model with main effects",
     "super_learner": "a Super Learner ensemble",
@@ -101,7 +101,7 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
     terms += ["the order of enrolment"] * plan.time_term
     if terms or protocol.later_stages:
         adjusted = f", adjusted for {_series(terms)}" if terms else ""
-        model = _MODELS[plan.outcome_model]
+        model = MODELS[plan.outcome_model]
         yield f"The initial fit is {model}{adjusted}, cross-fitted in {FOLDS} folds."
     else:
         yield "The initial fit is each arm's mean."

@@ -12,7 +12,7 @@ from gbar.protocol.values import choose
 from gbar.trials.access.roles import Permission
 from gbar.trials.results import estimation, exports
 from gbar.trials.results.cut import Cut
-from gbar.trials.results.looks import stored_looks
+from gbar.trials.results.looks import due_look, stored_looks
 from gbar.trials.results.summaries import allocation, participants
 from gbar.trials.results.summaries.growth import current, growth
 from gbar.web import figures, questions
@@ -57,6 +57,8 @@ def results(visit: Visit) -> Response:
         estimand=questions.estimand_name(protocol, question.estimand),
         result=result,
         obstacle=obstacle,
+        due=due_look(protocol, len(cut.analyzed), looks),
+        amendments=cut.plan_amendments,
         charts=charts,
         flows=flows,
         baseline=participants.baseline(cut, design),

@@ -5,12 +5,21 @@ The unit's ID makes the last step safe to repeat: a double click or a reload get
 
 from fastapi import Response
 
-from gbar.errors import GbarError, InvalidInput
+from gbar.errors import Conflict, GbarError, InvalidInput
 from gbar.protocol import parse
 from gbar.trials.access.roles import Permission
 from gbar.trials.conduct.enrolment import Advance, Enrolment, advance, enroll
+from gbar.trials.conduct.twins import check_new_id
 from gbar.trials.conduct.units import UnitQuery, get_unit
-from gbar.web.forms import covariate_errors, covariates_in, field_message, step_in
+from gbar.trials.state import TrialState
+from gbar.web.forms import (
+    LikelyTwin,
+    ask_about_twins,
+    covariate_errors,
+    covariates_in,
+    field_message,
+    step_in,
+)
 from gbar.web.routing import MENDABLE, Pages
 from gbar.web.visit import Visit
 
@@ -34,10 +43,13 @@ def edit(visit: Visit) -> Response:
 def check(visit: Visit) -> Response:
     step, caller = step_in(visit.form, visit.protocol), visit.caller
     errors = covariate_errors(visit.form, step.stage)
-    site = unit_id = None
+    site = unit_id = twins = None
     try:
         unit_id = parse(UnitQuery, visit.sent("unit_id")).unit_id
-    except InvalidInput as error:
+        if step.number == 1:
+            with visit.service.read(caller, Permission.ENROLL) as state:
+                twins = _twins(visit, state, unit_id)
+    except (Conflict, InvalidInput) as error:
         errors["unit_id"] = field_message("unit_id", error)
     try:
         if step.number == 1:
@@ -45,13 +57,20 @@ def check(visit: Visit) -> Response:
             site = visit.protocol.check_site(caller.site or typed)
     except InvalidInput as error:
         errors["site"] = field_message("site", error) if visit.sent("site") else "Choose a site."
-    with visit.service.read(caller, Permission.ENROLL) as state:
-        if step.number == 1 and unit_id in state.rows:
-            errors["unit_id"] = "A unit with this ID is enrolled already."
     if errors:
         return _form(visit, InvalidInput("Nothing was saved. Mend what is marked below."), errors)
     values = step.stage.check(covariates_in(visit.form, step.stage))
-    return visit.page("confirm.html", step=step, unit_id=unit_id, site=site, values=values)
+    return visit.page(
+        "confirm.html", step=step, unit_id=unit_id, site=site, values=values, twins=twins
+    )
+
+
+def _twins(visit: Visit, state: TrialState, unit_id: str) -> list[str] | None:
+    """What to ask about before a new ID is enrolled."""
+    row = state.holder(unit_id)
+    if row is not None and state.is_named(row, unit_id):
+        raise Conflict("A unit with this ID is enrolled already.")
+    return check_new_id(state, visit.caller, unit_id, distinct=True)
 
 
 @pages.post("/enroll", Permission.ENROLL)
@@ -61,9 +80,14 @@ def randomize(visit: Visit) -> Response:
     try:
         with visit.service.write(visit.caller) as change:
             if step.number == 1:
-                assignment, _ = enroll(change, parse(Enrolment, fields | visit.sent("site")))
+                request = parse(Enrolment, fields | visit.sent("site", "distinct"))
+                if change.state.holder(request.unit_id) is None:
+                    ask_about_twins(change, request.unit_id, request.distinct)
+                assignment, _ = enroll(change, request)
             else:
                 assignment, _ = advance(change, parse(Advance, fields | {"stage": step.number}))
+    except LikelyTwin:  # one enrolled since the review
+        return check(visit)
     except MENDABLE as error:
         return _form(visit, error)
     done = "enrolled" if step.number == 1 else "advanced"

@@ -10,6 +10,7 @@ from gbar.trials.conduct.overview import overview
 from gbar.trials.record.trail import TrailFilter, chain_head, read_trail
 from gbar.trials.results.summaries.recruitment import RECENT_DAYS, recruitment
 from gbar.web import figures
+from gbar.web.differences import differences
 from gbar.web.rendering import words
 from gbar.web.routing import Pages
 from gbar.web.visit import Visit
@@ -47,6 +48,7 @@ def show_trail(visit: Visit) -> Response:
         found=read_trail(visit.service, visit.caller, parse(TrailFilter, wanted)),
         head=chain_head(visit.service, visit.caller),
         filters=filters,
+        differences=differences,
         actions={action.value: words(action.capitalize()) for action in Action},
     )
 

@@ -13,11 +13,13 @@ from gbar.trials.conduct.overview import overview
 from gbar.trials.conduct.units import UnitFilter, UnitQuery, get_unit, list_units
 from gbar.trials.service import Change
 from gbar.trials.state import Flag
-from gbar.web.forms import covariates_in, step_in
+from gbar.web.forms import LikelyTwin, ask_about_twins, covariates_in, step_in
 from gbar.web.routing import MENDABLE, Pages
 from gbar.web.visit import Visit
 
 pages = Pages()
+
+_Answer = reporting.Receipt | reporting.RecordedOutcome
 
 _PAGE = 50
 _AT_HOME = 10
@@ -53,6 +55,7 @@ def show_unit(visit: Visit, error: GbarError | None = None, attempt: str = "") -
         reports=visit.caller.may(Permission.ENROLL) and visit.trial.status != "locked",
         error=error,
         attempt=attempt,
+        has_twin=isinstance(error, LikelyTwin),
     )
 
 
@@ -64,7 +67,7 @@ def record_outcome(visit: Visit) -> Response:
     return _report(
         visit,
         "outcome",
-        lambda change: reporting.record_outcome(change, parse(reporting.OutcomeReport, fields)),
+        lambda change: reporting.record_outcome(change, parse(reporting.OutcomeReport, fields))[0],
     )
 
 
@@ -84,6 +87,20 @@ def correct_covariates(visit: Visit) -> Response:
     )
 
 
+@pages.post("/unit/identity", Permission.ENROLL)
+def correct_identity(visit: Visit) -> Response:
+    fields = visit.asked("unit_id") | visit.sent("new_unit_id", "site", "distinct", "reason")
+
+    def correct(change: Change) -> reporting.Receipt:
+        request, state = parse(reporting.Correction, fields), change.state
+        if request.new_unit_id and not state.rows.spellings(request.new_unit_id):
+            row = state.find(change.caller, request.unit_id)
+            ask_about_twins(change, request.new_unit_id, request.distinct, row)
+        return reporting.correct(change, request)
+
+    return _report(visit, "identity", correct)
+
+
 @pages.post("/unit/flag", Permission.ENROLL)
 def set_flag(visit: Visit) -> Response:
     flag = _FLAGS[choose("flag", visit.form.get("flag"), list(_FLAGS))]
@@ -95,11 +112,11 @@ def set_flag(visit: Visit) -> Response:
     )
 
 
-def _report(visit: Visit, attempt: str, act: Callable[[Change], object]) -> Response:
+def _report(visit: Visit, attempt: str, act: Callable[[Change], _Answer]) -> Response:
     try:
         with visit.service.write(visit.caller) as change:
-            act(change)
+            unit_id = act(change).unit_id
     except MENDABLE as error:
         return show_unit(visit, error, attempt)
     done = "outcome" if attempt == "outcome" else "saved"
-    return visit.redirect("/unit", **visit.asked("unit_id"), done=done)
+    return visit.redirect("/unit", unit_id=unit_id, done=done)
