@@ -61,8 +61,10 @@ class Ledger:
         positions = np.searchsorted(starts, rows, side="right") - 1
         return np.bincount(positions, minlength=len(self.versions))
 
-    def offered(self, rows: Ints) -> Flags:
-        """Units × arms: whether the arm was open when the unit was enrolled."""
+    def offered(self, rows: Ints) -> Flags | None:
+        """Units × arms: whether the arm was open when the unit was enrolled. None if always."""
+        if all(len(period.open_arms) == self.arm_count for period in self.periods):
+            return None
         by_period = np.zeros((len(self.periods), self.arm_count), dtype=bool)
         for flags, period in zip(by_period, self.periods, strict=True):
             flags[period.open_arms] = True

@@ -1,6 +1,7 @@
 """Checks of the assumptions behind an estimate, and plain warnings where one looks doubtful."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from pydantic import Field
@@ -41,51 +42,42 @@ class Diagnostics(Value):
 
 @dataclass(frozen=True)
 class Checks:
-    """The checks of one sample, for the arms that an estimand compares."""
+    """The checks of one sample. Those that hold for any estimand are made once."""
 
     sample: Sample
     design: Floats
     initial: InitialFit
     sites: Ints | None  # given where the design pools the sites' mechanisms
-    estimand: Estimand
 
     def diagnostics(
-        self, fitted: Fitted, own: tuple[float, float] | None, averaged: bool
+        self, estimand: Estimand, fitted: Fitted, own: tuple[float, float] | None, averaged: bool
     ) -> Diagnostics:
         """`own` is AD-TMLE's estimate and distance. `averaged` says that `design` is ḡ."""
         sample = self.sample
-        signs = np.sign(self.estimand.weights)[sample.arms[:, 0]]
-        weights = self._weights()[sample.observed & np.isin(sample.arms[:, 0], self.estimand.arms)]
-        compared = self.design[:, 0, [arm for arm in self.estimand.arms if arm] or [0]]
-        saved = self._variance_saved()
-        time = _time_columns(sample.order)
-        sites = None if self.sites is None else _indicators(self.sites)
-        residual = self._residual()
+        signs = np.sign(estimand.weights)[sample.arms[:, 0]]
+        weights = self._weights[sample.observed & np.isin(sample.arms[:, 0], estimand.arms)]
+        compared = self.design[:, 0, [arm for arm in estimand.arms if arm] or [0]]
+        saved = self._variance_saved(estimand)
         return Diagnostics(
             average_design_min=compared.min() if averaged else None,
             average_design_max=compared.max() if averaged else None,
             effective_sample_size=weights.sum() ** 2 / (weights @ weights),
             score_residual=fitted.score,
-            drift_p_value=None if time is None else association(self._timeless_residual(), time),
-            effect_drift_p_value=association(residual * signs, time),
-            mix_drift_p_value=self._mix(time),
-            site_outcome_p_value=association(residual, sites),
-            site_mix_p_value=self._mix(sites),
+            effect_drift_p_value=association(self._residual * signs, _time_columns(sample.order)),
+            **self._p_values,
             ad_tmle_estimate=own and own[0],
             ad_tmle_distance=own and own[1],
             variance_saved=saved,
             patients_saved=None if saved is None else len(sample) * saved / (1 - saved),
         )
 
-    def warnings(self, found: Diagnostics) -> list[str]:
+    def warnings(self, estimand: Estimand, found: Diagnostics) -> list[str]:
         sample, arm = self.sample, self.sample.arms[:, 0]
-        outcomes = [
-            sample.outcomes[sample.observed & (arm == level)] for level in self.estimand.arms
-        ]
+        outcomes = [sample.outcomes[sample.observed & (arm == level)] for level in estimand.arms]
         fewest = min(len(values) for values in outcomes)
-        doubt = sample.kind.doubt(outcomes, np.nan_to_num(self._residual() * self._weights()))
+        doubt = sample.kind.doubt(outcomes, np.nan_to_num(self._residual * self._weights))
         missing = 1 - sample.observed.mean()
-        least = self.design[:, 0, self.estimand.arms].min()
+        least = self.design[:, 0, estimand.arms].min()
         drifts = _alarming(found.drift_p_value)
         conditions = {
             f"One arm has only {fewest} outcomes. Intervals on so few can be too narrow.": (
@@ -115,6 +107,18 @@ class Checks:
         }
         return [message for message, applies in conditions.items() if applies]
 
+    @cached_property
+    def _p_values(self) -> dict[str, float | None]:
+        time = _time_columns(self.sample.order)
+        sites = None if self.sites is None else _indicators(self.sites)
+        return {
+            "drift_p_value": None if time is None else association(self._timeless_residual(), time),
+            "mix_drift_p_value": self._mix(time),
+            "site_outcome_p_value": association(self._residual, sites),
+            "site_mix_p_value": self._mix(sites),
+        }
+
+    @cached_property
     def _weights(self) -> Floats:
         """One over the design's chance of all the arms that each unit got."""
         last = (self.sample.arms != NOT_REACHED).sum(axis=1) - 1
@@ -122,6 +126,7 @@ class Checks:
         chance = self.design[units, last, np.maximum(self.sample.arms[units, last], 0)]
         return 1 / np.maximum(chance, 1e-12)
 
+    @cached_property
     def _residual(self) -> Floats:
         """Scaled, and NaN where there is no outcome or no last stage to predict it."""
         sample, arm = self.sample, self.sample.arms[:, -1]
@@ -141,13 +146,13 @@ class Checks:
         residual[rows] = y - given(model.predict(features), arm)
         return residual
 
-    def _variance_saved(self) -> float | None:
-        sample, contrast = self.sample, np.array(self.estimand.weights)
+    def _variance_saved(self, estimand: Estimand) -> float | None:
+        sample, contrast = self.sample, np.array(estimand.weights)
         if len(sample.widths) > 1:
             return None
-        arm, weights = sample.arms[:, 0], self._weights()
+        arm, weights = sample.arms[:, 0], self._weights
         response = given(self.initial.response[:, 0], arm)
-        squares = np.nan_to_num(self._residual() * contrast[arm] / response) ** 2
+        squares = np.nan_to_num(self._residual * contrast[arm] / response) ** 2
         spread = np.var(self.initial.outcome @ contrast / sample.scale[1])
         open_arms = len(contrast) if sample.offered is None else sample.offered.sum(axis=1)
         ours, equal = (np.mean(squares * weights * w) + spread for w in (weights, open_arms))

@@ -9,9 +9,11 @@ from pydantic import Field
 from gbar.arrays import Flags, Floats
 from gbar.errors import InvalidInput, NotEstimable, shown
 from gbar.inference.initial import InitialFit
+from gbar.inference.intervals import UNBOUNDED, Inference
 from gbar.inference.sample import Sample
 from gbar.inference.targeting import Fitted, contrast, regime_mean
 from gbar.protocol import Protocol, Value
+from gbar.protocol.comparisons import Comparison
 from gbar.protocol.kinds import KINDS
 from gbar.protocol.rules import fixed_regime, meets, policy_probabilities
 from gbar.protocol.values import choose, folded, listed
@@ -41,7 +43,11 @@ class Question(Value):
     regime: str | None = Field(
         None, description="A policy named in the protocol, or one arm a stage, with commas"
     )
-    versus: str | None = Field(None, description="The regime that `regime_contrast` subtracts")
+    versus: str | None = Field(
+        None, description="The arm to compare with, or the regime that `regime_contrast` subtracts"
+    )
+    arm: str | None = Field(None, description="Compared with the control. The second by default")
+    contrast: str | None = Field(None, description="A contrast of the protocol, in place of `arm`")
 
     @property
     def uses_average_design(self) -> bool:
@@ -50,6 +56,48 @@ class Question(Value):
     @property
     def targeted(self) -> bool:
         return self.estimator.endswith("tmle")
+
+    def comparison(self, protocol: Protocol) -> Comparison:
+        """The arms that it is about. A question about regimes has none of its own."""
+        control, second = protocol.arms[:2]
+        if self.estimand.startswith("regime"):
+            for field in ("arm", "contrast"):
+                if getattr(self, field) is not None:
+                    raise InvalidInput(
+                        f"{field}: does not apply when estimand is {self.estimand!r}"
+                    )
+            return protocol.pair(second, control)
+        if self.contrast is None:
+            if self.arm is None and self.versus is not None:
+                raise InvalidInput(
+                    f"versus: does not apply when estimand is {self.estimand!r}, without `arm`"
+                )
+            arm, versus = self.arm, self.versus
+            return protocol.pair(
+                second if arm is None else arm, control if versus is None else versus
+            )
+        if self.arm is not None or self.versus is not None:
+            raise InvalidInput("contrast: names its own arms, so leave out `arm` and `versus`")
+        by_name = {contrast.name: contrast for contrast in protocol.analysis.contrasts}
+        return protocol.contrast(by_name[choose("contrast", self.contrast, list(by_name))])
+
+    def named(self, protocol: Protocol) -> Self:
+        """With its arms spelt out as the protocol has them, unless two arms leave no doubt."""
+        comparison = self.comparison(protocol)
+        is_plain = len(protocol.arms) == 2 and self.arm is None and self.contrast is None
+        return self if is_plain or self.estimand.startswith("regime") else self._about(comparison)
+
+    def family(self, protocol: Protocol) -> list[Self]:
+        """This question, asked of each of the protocol's comparisons."""
+        if self.estimand not in ("ate", *RATIOS):
+            raise InvalidInput(
+                f"estimand: got {self.estimand!r}; allowed: {listed(['ate', *RATIOS])}"
+            )
+        return [self._about(comparison) for comparison in protocol.comparisons]
+
+    def _about(self, comparison: Comparison) -> Self:
+        names = {name: getattr(comparison, name) for name in ("arm", "versus", "contrast")}
+        return self.model_copy(update=names)
 
 
 @dataclass(frozen=True)
@@ -66,7 +114,9 @@ class Estimand:
         if name in RATIOS and name not in protocol.outcome.kind.ratios:
             kinds = " or ".join(kind.name for kind in KINDS.values() if name in kind.ratios)
             raise InvalidInput(f"estimand: got {name!r}, which needs a {kinds} outcome")
-        needs = {"regime": name.startswith("regime"), "versus": name == "regime_contrast"}
+        needs = {"regime": name.startswith("regime")}
+        if name.startswith("regime"):
+            needs["versus"] = name == "regime_contrast"
         regimes = {}
         for field, needed in needs.items():
             text = getattr(question, field)
@@ -79,7 +129,7 @@ class Estimand:
             subgroups = {group.name: group.where for group in protocol.analysis.subgroups}
             where = subgroups[choose("subgroup", question.subgroup, list(subgroups))]
             members = meets(protocol, where, covariates)
-        return cls(name, (-1.0, 1.0), members, **regimes)
+        return cls(name, question.comparison(protocol).weights, members, **regimes)
 
     @property
     def arms(self) -> list[int]:
@@ -97,6 +147,11 @@ class Estimand:
             first / first.sum() if self.regime is None else self.regime,
             second / second.sum() if self.versus is None else self.versus,
         )
+
+    def infer(self, sample: Sample, fitted: Fitted) -> Inference:
+        if self.name in RATIOS:
+            return Inference.of(fitted, is_ratio=True)
+        return Inference.of(fitted, limits=sample.limits if self.name in MEANS else UNBOUNDED)
 
     def subset(self, keep: Flags) -> Self:
         by_unit = {name: getattr(self, name) for name in ("members", "regime", "versus")}

@@ -14,6 +14,7 @@ from gbar.arrays import Floats
 from gbar.errors import NotEstimable
 from gbar.inference.targeting import Fitted
 
+UNBOUNDED = (-np.inf, np.inf)
 _WALD_FROM = 200  # degrees of freedom, where t and the normal differ by 0.6%
 _LARGEST_SCORE = 30.0  # beyond it a tail probability underflows
 
@@ -26,14 +27,17 @@ class Inference:
     std_error: float
     degrees_of_freedom: float = np.inf
     is_ratio: bool = False
+    limits: tuple[float, float] = UNBOUNDED  # of a mean
 
     @classmethod
-    def of(cls, fitted: Fitted, is_ratio: bool = False) -> Self:
+    def of(
+        cls, fitted: Fitted, is_ratio: bool = False, limits: tuple[float, float] = UNBOUNDED
+    ) -> Self:
         std_error = fitted.std_error
         if not std_error > 0:
             raise NotEstimable("The outcomes show no variation, so no interval can be given.")
         freedom = degrees_of_freedom(fitted.influence / std_error)
-        return cls(fitted.value, std_error, freedom, is_ratio)
+        return cls(fitted.value, std_error, freedom, is_ratio, limits)
 
     @property
     def estimate(self) -> float:
@@ -52,7 +56,33 @@ class Inference:
         if self.degrees_of_freedom < np.inf:
             critical_z = -float(stdtrit(self.degrees_of_freedom, ndtr(-critical_z)))
         reach = critical_z * self.std_error
-        return self._reported(self.value - reach), self._reported(self.value + reach)
+        return self._moved(-reach), self._moved(reach)
+
+    def score(self, null: float) -> float:
+        """z against a value on the working scale. `interval` holds those where |z| is small."""
+        (low, high), gap = self.limits, self.value - null
+        if slope := self._slope:
+            below = np.log((self.value - low) / (null - low)) if low > -np.inf else 0
+            above = np.log((high - null) / (high - self.value)) if high < np.inf else 0
+            gap = (below + above) / slope
+        return float(normal_score(gap / self.std_error, self.degrees_of_freedom))
+
+    @property
+    def _slope(self) -> float:
+        """That of the logit between a mean's two limits, or of the log of its distance from one.
+
+        An interval made on that scale stays inside them, and covers better near one.
+        """
+        low, high = self.limits
+        return 1 / (self.value - low) + 1 / (high - self.value) if low < self.value < high else 0.0
+
+    def _moved(self, step: float) -> float:
+        (low, high), value = self.limits, self.value
+        if not self._slope:
+            return self._reported(min(max(value + step, low), high))
+        growth = np.expm1(np.clip(step * self._slope, -300, 300))
+        moved = value + growth / (self._slope + growth / (high - value))
+        return float(min(max(moved, low), high))
 
     def _reported(self, value: float) -> float:
         return float(np.exp(min(value, 700))) if self.is_ratio else value

@@ -1,15 +1,17 @@
 """A whole analysis: the estimate with its intervals, diagnostics and warnings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from gbar.arrays import Floats, Ints
+from gbar.arrays import Flags, Floats, Ints
 from gbar.errors import InvalidInput, NotEstimable
 from gbar.inference.diagnostics import Checks, Diagnostics
-from gbar.inference.estimands import RATIOS, Estimand, EstimandName, EstimatorName, Question
-from gbar.inference.initial import InitialFit
+from gbar.inference.estimands import Estimand, EstimandName, EstimatorName, Question
+from gbar.inference.initial import InitialFit, Modelling, fit_initial
 from gbar.inference.intervals import Inference, critical_z
 from gbar.inference.monitoring import anytime_multiplier
 from gbar.inference.sample import Sample
@@ -30,6 +32,8 @@ class Estimate(Value):
     subgroup: str | None = None
     regime: str | None = None
     versus: str | None = None
+    arm: str | None = None
+    contrast: str | None = None
     estimate: float
     std_error: float = Field(description="A ratio's interval comes from std_error / estimate")
     degrees_of_freedom: float | None = Field(description="Of Student's t; null for the normal")
@@ -47,8 +51,22 @@ class Estimate(Value):
     n_missing: int
     n_excluded: int = Field(0, description="Randomized in error, or rows of a file with no arm")
     n_subgroup: int | None = None
+    n_compared: int | None = Field(
+        None, description="With more than two arms: those analysed that are in the compared ones"
+    )
+    n_not_concurrent: int | None = Field(
+        None, description="Left out, since one of the compared arms was not open to them"
+    )
     diagnostics: Diagnostics
     warnings: list[str]
+
+
+class Finding(NamedTuple):
+    """One estimand's estimate, without its diagnostics."""
+
+    inference: Inference
+    fitted: Fitted
+    members: Flags  # which of the analysed units `fitted` is on
 
 
 @dataclass(frozen=True)
@@ -56,30 +74,82 @@ class Analysis:
     """A sample with its designs, each units × stages × arms. Either design may be unknown."""
 
     sample: Sample
-    initial: InitialFit
+    start: Modelling | InitialFit  # how to make the initial fit, unless it is given
     average_design: Floats | None
     own_design: Floats | None = None
     sites: Ints | None = None  # given where ḡ pools the sites' mechanisms
     pending: int = 0
     excluded: int = 0
     planned_size: int | None = None
+    not_concurrent: int = 0
+    _parts: dict[bytes, "Analysis"] = field(default_factory=dict, init=False)
 
-    def report(self, question: Question, estimand: Estimand, alpha: float) -> Estimate:
-        sample, design = self.sample, self._design(question)
-        fitted = estimand.estimate(sample, design, self.initial, question.targeted)
-        result = Inference.of(fitted, estimand.name in RATIOS)
+    @cached_property
+    def initial(self) -> InitialFit:
+        if isinstance(self.start, InitialFit):
+            return self.start
+        return fit_initial(self.sample, self.start)
+
+    def concurrent(self, estimand: Estimand) -> tuple["Analysis", Estimand, Flags]:
+        """Both, cut down to the units that could have got any of the estimand's arms, and which.
+
+        Even the outcome model is fitted on those alone, so that no other unit can move the result.
+        """
+        offered = self.sample.offered
+        keep = (
+            np.ones(len(self.sample), bool) if offered is None else offered[:, estimand.arms].all(1)
+        )
+        if keep.all():
+            return self, estimand, keep
+        if (key := np.packbits(keep).tobytes()) not in self._parts:
+            self._parts[key] = replace(
+                self,
+                sample=self.sample.subset(keep, keep_scale=False),
+                start=self.start.subset(keep) if isinstance(self.start, InitialFit) else self.start,
+                average_design=None if self.average_design is None else self.average_design[keep],
+                own_design=None if self.own_design is None else self.own_design[keep],
+                not_concurrent=int(np.sum(~keep)),
+            )
+        return self._parts[key], estimand.subset(keep), keep
+
+    def find(self, question: Question, estimand: Estimand) -> Finding:
+        part, own, members = self.concurrent(estimand)
+        design, where = part._design(question), " while all were open" * (part is not self)
+        part.sample.require_outcomes(own.arms, where)
+        fitted = own.estimate(part.sample, design, part.initial, question.targeted)
+        if estimand.members is not None:
+            members = members & estimand.members
+        return Finding(own.infer(part.sample, fitted), fitted, members)
+
+    def report(
+        self, question: Question, estimand: Estimand, alpha: float, found: Finding | None = None
+    ) -> Estimate:
+        """`found` saves the work, if `find` has been called already."""
+        found = found or self.find(question, estimand)
+        part, own, _ = self.concurrent(estimand)
+        return part._report(question, own, alpha, found)
+
+    @cached_property
+    def _checks(self) -> Checks:
+        design = self.own_design if self.average_design is None else self.average_design
+        assert design is not None
+        return Checks(self.sample, design, self.initial, self.sites)
+
+    def _report(
+        self, question: Question, estimand: Estimand, alpha: float, found: Finding
+    ) -> Estimate:
+        sample, (result, fitted, _) = self.sample, found
         freedom = result.degrees_of_freedom
         tuned_for = self.planned_size or DEFAULT_PLANNED_SIZE
         ci = result.interval(critical_z(alpha))
         anytime = result.interval(anytime_multiplier(len(sample), tuned_for, alpha))
 
+        own = self._sensitivity(estimand, fitted if question.estimator == "adl_tmle" else None)
         averaged = self.average_design is not None
-        checked = design if self.average_design is None else self.average_design
-        checks = Checks(sample, checked, self.initial, self.sites, estimand)
-        known = fitted if question.estimator == "adl_tmle" else None
-        diagnostics = checks.diagnostics(fitted, self._sensitivity(estimand, known), averaged)
-        warnings = checks.warnings(diagnostics)
-        if not question.uses_average_design and not self._own_design_is_positive():
+        diagnostics = self._checks.diagnostics(estimand, fitted, own, averaged)
+        warnings = self._checks.warnings(estimand, diagnostics)
+        compared = int(np.isin(sample.arms[:, 0], estimand.arms).sum())
+        if not question.uses_average_design and not self._own_design_is_positive(estimand):
             warnings.append(
                 "Some units had no chance of one arm, which AD estimators need. This estimate "
                 "relies on the outcome model for them."
@@ -96,12 +166,14 @@ class Analysis:
             alpha=alpha,
             anytime_low=anytime[0],
             anytime_high=anytime[1],
-            n_enrolled=len(sample) + self.pending + self.excluded,
+            n_enrolled=len(sample) + self.pending + self.excluded + self.not_concurrent,
             n_analyzed=len(sample),
             n_pending=self.pending,
             n_missing=int(np.sum(~sample.observed)),
             n_excluded=self.excluded,
             n_subgroup=None if estimand.members is None else int(estimand.members.sum()),
+            n_compared=compared if len(sample.arm_names) > 2 else None,
+            n_not_concurrent=self.not_concurrent or None,
             diagnostics=diagnostics,
             warnings=warnings,
         )
@@ -121,10 +193,10 @@ class Analysis:
             "estimators need each unit's own probability, and only the average design is known."
         )
 
-    def _own_design_is_positive(self) -> bool:
+    def _own_design_is_positive(self, estimand: Estimand) -> bool:
         if self.own_design is None:
             return False
-        return bool(np.all(self.own_design[self.sample.arms >= 0] > 0))
+        return bool(np.all(self.own_design[self.sample.arms >= 0][:, estimand.arms] > 0))
 
     def _sensitivity(self, estimand: Estimand, adl: Fitted | None) -> tuple[float, float] | None:
         """AD-TMLE's estimate, and ADL-TMLE's distance from it."""
@@ -133,7 +205,7 @@ class Analysis:
         try:
             adl = adl or estimand.estimate(self.sample, self.average_design, self.initial)
             own = estimand.estimate(self.sample, self.own_design, self.initial)
-            estimate = Inference.of(own, estimand.name in RATIOS).estimate
+            estimate = estimand.infer(self.sample, own).estimate
         except NotEstimable:
             return None
         gap = Fitted(adl.value - own.value, adl.influence - own.influence)

@@ -1,13 +1,16 @@
-"""The analysis plan: the outcome model, subgroups, treatment policies and interim looks."""
+"""The analysis plan: the outcome model, contrasts, subgroups, policies and interim looks."""
 
 from itertools import pairwise
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from gbar.errors import shown
+from gbar.protocol.design import MAX_ARMS
 from gbar.protocol.values import Label, Value, require_distinct
 
 MAX_LOOKS = 20
+_ROUNDED = 0.985  # how much of one side of a contrast the other must be
 
 OutcomeModelName = Literal["spline", "glm", "super_learner"]
 Spending = Literal["obrien_fleming", "pocock"]
@@ -55,6 +58,38 @@ class Policy(Value):
     cases: tuple[Case, ...] = Field(min_length=1, max_length=100)
 
 
+class Contrast(Value):
+    """A weighted sum of the arms' means, such as a factor's main effect or a trend over doses."""
+
+    name: Label
+    weights: dict[Label, Annotated[float, Field(ge=-1e6, le=1e6)]] = Field(
+        max_length=MAX_ARMS, description="By arm, summing to 0. An arm that is left out has none"
+    )
+
+    @model_validator(mode="after")
+    def _weights_cancel(self) -> Self:
+        require_distinct(self.weights, "a contrast's arms")
+        added, subtracted = self._sides
+        if min(added, subtracted) <= _ROUNDED * max(added, subtracted, 1e-6):
+            raise ValueError(
+                f"the weights of {shown(self.name)} must sum to 0, with some above 0 and some "
+                f"below; they sum to {added - subtracted:g}"
+            )
+        return self
+
+    @property
+    def _sides(self) -> tuple[float, float]:
+        weights = self.weights.values()
+        return sum(w for w in weights if w > 0), -sum(w for w in weights if w < 0)
+
+    @property
+    def balanced(self) -> list[float]:
+        """The weights, with thirds that were written as 0.33 made to cancel."""
+        added, subtracted = self._sides
+        whole = max(added, subtracted, key=lambda side: -abs(side - round(side)))
+        return [w * whole / (added if w > 0 else subtracted) for w in self.weights.values()]
+
+
 class Looks(Value):
     fractions: tuple[float, ...] = Field(
         min_length=1, max_length=MAX_LOOKS, description="Shares of planned_size, ending at 1"
@@ -76,12 +111,18 @@ class AnalysisPlan(Value):
     time_term: bool = Field(True, description="Adjust for drift in the outcome over the trial")
     alpha: float = Field(0.05, ge=1e-6, le=0.5)
     exclude_randomized_in_error: bool = False
+    contrasts: tuple[Contrast, ...] = Field(
+        (),
+        max_length=20,
+        description="The family to test, in place of each arm against the control",
+    )
     subgroups: tuple[Subgroup, ...] = Field((), max_length=50)
     policies: tuple[Policy, ...] = Field((), max_length=50)
     looks: Looks | None = None
 
     @model_validator(mode="after")
     def _names_are_distinct(self) -> Self:
+        require_distinct((contrast.name for contrast in self.contrasts), "contrast names")
         require_distinct((subgroup.name for subgroup in self.subgroups), "subgroup names")
         require_distinct((policy.name for policy in self.policies), "policy names")
         return self

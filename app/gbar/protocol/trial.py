@@ -3,20 +3,20 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Annotated, Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from gbar.errors import InvalidInput, shown
-from gbar.protocol.plan import AnalysisPlan, Condition, Policy
+from gbar.protocol.comparisons import Comparison, arm_weights
+from gbar.protocol.design import MAX_ARMS, MAX_SITES, MAX_UNITS, Design
+from gbar.protocol.plan import AnalysisPlan, Condition, Contrast, Policy
 from gbar.protocol.values import Label, Value, choose, folded, is_blank, listed, require_distinct
 from gbar.protocol.variables import Covariate, Covariates, Outcome
 
 MAX_COVARIATES = 100
 MAX_LEVELS_IN_ALL = 500
 MAX_STAGES = 4
-MAX_SITES = 2000
-MAX_UNITS = 100_000_000
 
 # Exports put covariates beside these columns.
 _RESERVED = {
@@ -27,49 +27,11 @@ _RESERVED = {
     *(f"{name}_{stage}" for name in ("arm", "probability") for stage in range(2, MAX_STAGES + 1)),
 }
 
-DesignKind = Literal["gbar_neyman", "neyman", "fixed", "benefit"]
-Probability = Annotated[float, Field(ge=0, le=1)]
-
-
-class Design(Value):
-    """How arms are assigned. Every probability is that of the second arm."""
-
-    kind: DesignKind = "gbar_neyman"
-    burn_in: int = Field(40, ge=0, le=MAX_UNITS, description="Units enrolled before adapting")
-    initial_probability: float = Field(0.5, gt=0, lt=1, description="In burn-in, and for `fixed`")
-    min_probability: float = Field(0.1, ge=0, le=0.5, description="The clip, for either arm")
-    refit_every: int = Field(1, ge=1, le=MAX_UNITS, description="Units per design version")
-    refit_growth: float = Field(
-        0.01, ge=0, le=1, description="Past 1,000 units, a version's least share of those enrolled"
-    )
-    site_probabilities: dict[Label, Probability] = Field(
-        {}, max_length=MAX_SITES, description="For `fixed`: each site's probability"
-    )
-    benefit_margin: float = Field(
-        1.0, gt=0, description="For `benefit`: the effect at which it leans fully (b)"
-    )
-    decay_every: int = Field(
-        250, ge=1, le=MAX_UNITS, description="For `benefit`: units between steps down of its clip"
-    )
-
-    @model_validator(mode="after")
-    def _fields_suit_the_kind(self) -> Self:
-        if self.site_probabilities and self.kind != "fixed":
-            raise ValueError(f"site_probabilities needs kind 'fixed'; got {self.kind!r}")
-        require_distinct(self.site_probabilities, "sites")
-        low, start = self.min_probability, self.initial_probability
-        if self.kind != "fixed" and not low <= start <= 1 - low:
-            raise ValueError(
-                f"initial_probability ({start:g}) must lie within the clip that "
-                f"min_probability sets, {low:g} to {1 - low:g}"
-            )
-        return self
-
 
 class Stage(Value):
-    """One randomization: its two arms, and the covariates that become known just before it."""
+    """One randomization: its arms, and the covariates that become known just before it."""
 
-    arms: tuple[Label, Label] = ("control", "treatment")
+    arms: tuple[Label, ...] = Field(("control", "treatment"), min_length=2, max_length=MAX_ARMS)
     covariates: tuple[Covariate, ...] = Field((), max_length=MAX_COVARIATES)
     randomize_if: tuple[Condition, ...] = Field(
         (), max_length=20, description="Only units that meet all of these are randomized again"
@@ -102,7 +64,12 @@ class Stage(Value):
 class Protocol(Value):
     id: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$")
     title: Label | None = None
-    arms: tuple[Label, Label] = Field(("control", "treatment"), description="Control first")
+    arms: tuple[Label, ...] = Field(
+        ("control", "treatment"), min_length=2, max_length=MAX_ARMS, description="Control first"
+    )
+    closed_arms: tuple[Label, ...] = Field(
+        (), max_length=MAX_ARMS, description="Those that take no new units, until they are opened"
+    )
     covariates: tuple[Covariate, ...] = Field((), max_length=MAX_COVARIATES)
     outcome: Outcome
     design: Design = Design()
@@ -138,8 +105,17 @@ class Protocol(Value):
 
     @cached_property
     def shares(self) -> tuple[float, ...]:
-        """Each arm's, in burn-in and under a fixed design."""
-        return 1 - self.design.initial_probability, self.design.initial_probability
+        """Each arm's, in burn-in and under a fixed design. A closed arm's is 0."""
+        second, closed = (
+            self.design.initial_probability,
+            self.positions("closed_arms", self.closed_arms),
+        )
+        if len(self.arms) == 2:
+            second = self.design.ratio[1] / sum(self.design.ratio) if self.design.ratio else second
+            return 1 - second, second
+        ratio = self.design.ratio or (1.0,) * len(self.arms)
+        parts = [0.0 if arm in closed else part for arm, part in enumerate(ratio)]
+        return tuple(part / sum(parts) for part in parts)
 
     @cached_property
     def open_arms(self) -> list[int]:
@@ -148,7 +124,30 @@ class Protocol(Value):
     @cached_property
     def arm_weights(self) -> tuple[float, ...]:
         """The best shares go as these times the arms' SDs. Empty if all are equal."""
-        return ()
+        return arm_weights(self.comparisons, self.open_arms)
+
+    @cached_property
+    def comparisons(self) -> tuple[Comparison, ...]:
+        """The family that the trial is for: its contrasts, or else each arm against the control."""
+        return tuple(map(self.contrast, self.analysis.contrasts)) or tuple(
+            self.pair(arm, self.arms[0]) for arm in self.arms[1:]
+        )
+
+    def pair(self, arm: str, versus: str) -> Comparison:
+        (first,), (second,) = self.positions("arm", [arm]), self.positions("versus", [versus])
+        if first == second:
+            raise InvalidInput(f"arm: got {shown(arm)}, which is also the arm to compare it with")
+        weights = tuple(float(a == first) - (a == second) for a in range(len(self.arms)))
+        return Comparison(weights, self.arms[first], self.arms[second])
+
+    def contrast(self, contrast: Contrast) -> Comparison:
+        field = f"analysis.contrasts ({shown(contrast.name)})"
+        by_arm = dict(zip(self.positions(field, contrast.weights), contrast.balanced, strict=True))
+        weights = tuple(by_arm.get(arm, 0.0) for arm in range(len(self.arms)))
+        return Comparison(weights, contrast=contrast.name)
+
+    def positions(self, field: str, arms: Iterable[str]) -> list[int]:
+        return [self.arms.index(choose(field, arm, self.arms)) for arm in arms]
 
     @property
     def fixed_regimes(self) -> list[tuple[str, ...]]:
@@ -162,10 +161,63 @@ class Protocol(Value):
     def check_site(self, site: str | None) -> str | None:
         return choose("site", site, self.known_sites) if self.known_sites else site
 
+    @model_validator(mode="before")
+    @classmethod
+    def _default_clip_suits_the_arms(cls, fields: Any) -> Any:
+        """Past five arms, the usual clip would leave a design little or nothing to move."""
+        if isinstance(fields, dict) and isinstance(arms := fields.get("arms"), list | tuple):
+            design = fields.get("design", {})
+            if len(arms) > 5 and isinstance(design, dict):
+                return fields | {"design": {"min_probability": round(0.5 / len(arms), 3)} | design}
+        return fields
+
     @model_validator(mode="after")
-    def _variables_are_sound(self) -> Self:
+    def _arms_are_sound(self) -> Self:
+        design, count = self.design, len(self.arms)
         for stage in self.stages:
             require_distinct(stage.arms, "arms")
+        if design.ratio and len(design.ratio) != count:
+            raise ValueError(
+                f"design.ratio: got {len(design.ratio)} numbers; allowed: one for each of the "
+                f"{count} arms, {listed(self.arms)}"
+            )
+        closed = set(self.positions("closed_arms", self.closed_arms))
+        if 0 in closed:
+            raise ValueError(f"closed_arms: the control, {shown(self.arms[0])}, cannot be closed")
+        if len(closed) == count - 1:
+            raise ValueError("closed_arms: an arm must stay open beside the control")
+        for_two_arms = {
+            "later_stages": self.later_stages,
+            "design.initial_probability": design.initial_probability != 0.5,
+            "design.site_probabilities": design.site_probabilities,
+            "design.kind 'benefit'": design.kind == "benefit",
+            "a policy's probability": any(
+                case.arm is None for policy in self.analysis.policies for case in policy.cases
+            ),
+        }
+        most = max(len(stage.arms) for stage in self.stages)
+        for field, is_used in for_two_arms.items():
+            if is_used and most > 2:
+                hint = ". Give design.ratio instead" * field.endswith("initial_probability")
+                raise ValueError(f"{field}: needs two arms, and there are {most}{hint}")
+        self._check_clip()
+        return self
+
+    def _check_clip(self) -> None:
+        low, shares = self.design.min_probability, [share for share in self.shares if share]
+        if low * len(shares) > 1 + 1e-12:
+            raise ValueError(
+                f"design.min_probability: got {low:g}, which {len(shares)} open arms cannot all "
+                f"have; allowed: at most 1/{len(shares)}"
+            )
+        if self.design.kind != "fixed" and min(shares) < low - 1e-12:
+            raise ValueError(
+                f"design.ratio: gives one arm a share of {min(shares):.3g}, which is below "
+                f"min_probability ({low:g})"
+            )
+
+    @model_validator(mode="after")
+    def _variables_are_sound(self) -> Self:
         require_distinct((covariate.name for covariate in self.all_covariates), "covariate names")
         for covariate in self.all_covariates:
             if folded(covariate.name) in _RESERVED:
@@ -204,6 +256,8 @@ class Protocol(Value):
             self._covariate("analysis.adjust_for", name, len(self.later_stages))
         for subgroup in plan.subgroups:
             self._check_conditions("analysis.subgroups", subgroup.where, 0)
+        for contrast in plan.contrasts:
+            self.contrast(contrast)
         for policy in plan.policies:
             self._check_policy(policy)
         return self

@@ -14,7 +14,7 @@ from gbar.design.ledger import Ledger
 from gbar.errors import NotEstimable
 from gbar.inference import report
 from gbar.inference.estimands import Estimand, Question
-from gbar.inference.initial import Modelling, fit_initial
+from gbar.inference.initial import Modelling
 from gbar.inference.report import Analysis
 from gbar.inference.sample import Sample
 from gbar.protocol import Protocol
@@ -65,10 +65,9 @@ class Cut:
 
     @cached_property
     def sample(self) -> Sample:
-        cohort = self.cohort
-        return Sample.of(
-            self.protocol, self.analyzed, cohort.covariates, cohort.arms, cohort.outcomes
-        )
+        cohort, rows = self.cohort, self.analyzed
+        known = cohort.covariates, cohort.arms, cohort.outcomes
+        return Sample.of(self.protocol, rows, *known, offered=self.ledger.offered(rows))
 
     def require_outcomes(self) -> None:
         try:
@@ -93,7 +92,7 @@ class Cut:
         excluded = int(np.sum(~self.cohort.included))
         return Analysis(
             self.sample,
-            fit_initial(self.sample, Modelling.of(self.protocol)),
+            Modelling.of(self.protocol),
             design,
             own_design(self.cohort, rows),
             sites,
@@ -107,7 +106,9 @@ class Cut:
 
     def estimate(self, question: Question, design: Floats) -> Estimate:
         alpha = question.alpha or self.protocol.analysis.alpha
-        found = self.analysis(design).report(question, self.estimand(question), alpha)
+        found = self.analysis(design).report(
+            question.named(self.protocol), self.estimand(question), alpha
+        )
         result = Estimate(**dict(found), plan_amendments=self.plan_amendments or None)
         if failures := self.ledger.failed_fits:
             result.warnings.append(
