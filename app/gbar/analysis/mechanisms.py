@@ -14,7 +14,7 @@ from gbar.errors import InvalidInput, NotEstimable, shown
 from gbar.learners.additive import Caution, Regression
 from gbar.learners.basis import Layout
 from gbar.learners.outcome import Predictors
-from gbar.protocol.trial import MAX_SITES
+from gbar.protocol.design import MAX_SITES
 
 _LEAST_TO_MODEL = 15  # units in each arm of a site, for its mechanism to depend on covariates
 _SURPRISE = 9.0  # a log likelihood ratio that a true design passes under once in 8,000 trials

@@ -1,7 +1,7 @@
 """The chance that any of several correlated normals is far from 0, and what follows from it.
 
-SciPy integrates over the box in which none is. That loses the small chances that matter here, takes a
-third of a second a call for eleven, and varies from run to run, so a look could not be verified.
+SciPy integrates over the box in which none is. That loses the small chances that matter here, takes
+0.3 s a call for eleven, and varies from run to run, so that a look could not be verified.
 Here each variable is put past its limit in turn, and the others that follow it are counted (Owen,
 Maximov and Chertkov's estimator), at fixed points. The tests compare the results with SciPy's.
 """

@@ -95,10 +95,9 @@ class Analysis:
 
         Even the outcome model is fitted on those alone, so that no other unit can move the result.
         """
-        offered = self.sample.offered
-        keep = (
-            np.ones(len(self.sample), bool) if offered is None else offered[:, estimand.arms].all(1)
-        )
+        keep: Flags = np.ones(len(self.sample), dtype=bool)
+        if self.sample.offered is not None:
+            keep &= self.sample.offered[:, estimand.arms].all(axis=1)
         if keep.all():
             return self, estimand, keep
         if (key := np.packbits(keep).tobytes()) not in self._parts:

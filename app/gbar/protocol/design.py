@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from gbar.protocol.balance import Balance
 from gbar.protocol.values import Label, Value, require_distinct
 
 MAX_ARMS = 12
@@ -37,6 +38,7 @@ class Design(Value):
     site_probabilities: dict[Label, Probability] = Field(
         {}, max_length=MAX_SITES, description="For `fixed`: each site's probability"
     )
+    balance: Balance | None = Field(None, description="Without it, each unit has its own coin")
     benefit_margin: float = Field(
         1.0, gt=0, description="For `benefit`: the effect at which it leans fully (b)"
     )
@@ -51,6 +53,15 @@ class Design(Value):
         require_distinct(self.site_probabilities, "sites")
         if self.ratio and (self.initial_probability != 0.5 or self.site_probabilities):
             raise ValueError("ratio cannot go with initial_probability or site_probabilities")
+        method = self.balance and self.balance.method
+        if method in ("blocks", "minimization") and (
+            self.kind != "fixed" or self.site_probabilities
+        ):
+            cause = "site_probabilities" if self.kind == "fixed" else f"the kind {self.kind!r}"
+            raise ValueError(
+                f"balance: {method!r} needs kind 'fixed' and one ratio throughout, so it cannot go "
+                f"with {cause}. The method 'lean' balances any design."
+            )
         low, start = self.min_probability, self.initial_probability
         if self.kind != "fixed" and not low <= start <= 1 - low:
             raise ValueError(

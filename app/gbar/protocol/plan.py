@@ -106,7 +106,7 @@ class Looks(Value):
 class AnalysisPlan(Value):
     outcome_model: OutcomeModelName = "spline"
     adjust_for: tuple[Label, ...] | None = Field(
-        None, description="The outcome model's covariates; all of them by default"
+        None, description="The outcome model's covariates, and `site`; all by default"
     )
     time_term: bool = Field(True, description="Adjust for drift in the outcome over the trial")
     alpha: float = Field(0.05, ge=1e-6, le=0.5)

@@ -48,6 +48,14 @@ class ArmChange(Value):
                 "first, or close the trial."
             )
         document["closed_arms"] = [arm for arm in arms if arm in closed]
+        balancing = protocol.balancing
+        if not (balancing and balancing.settings.block_sizes):
+            return parse(Protocol, document)
+        # Each block goes on holding the ratio as many times as it did.
+        balance = document["design"]["balance"]
+        repeats = [size // sum(balancing.ratio) for size in balance.pop("block_sizes")]
+        changed = parse(Protocol, document).balancing or balancing
+        balance["block_sizes"] = [times * sum(changed.ratio) for times in repeats]
         return parse(Protocol, document)
 
 

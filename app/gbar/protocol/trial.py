@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from gbar.errors import InvalidInput, shown
+from gbar.protocol.balance import SITE, Balancing
 from gbar.protocol.comparisons import Comparison, arm_weights
 from gbar.protocol.design import MAX_ARMS, MAX_SITES, MAX_UNITS, Design
 from gbar.protocol.plan import AnalysisPlan, Condition, Contrast, Policy
@@ -127,6 +128,11 @@ class Protocol(Value):
         return arm_weights(self.comparisons, self.open_arms)
 
     @cached_property
+    def balancing(self) -> Balancing | None:
+        balance = self.design.balance
+        return Balancing.of(balance, self.covariates, self.shares) if balance else None
+
+    @cached_property
     def comparisons(self) -> tuple[Comparison, ...]:
         """The family that the trial is for: its contrasts, or else each arm against the control."""
         return tuple(map(self.contrast, self.analysis.contrasts)) or tuple(
@@ -236,6 +242,7 @@ class Protocol(Value):
         if self.seed is not None and not self.test:
             raise ValueError('seed: makes assignments predictable, so it needs "test": true')
         require_distinct(self.sites, "sites")
+        _ = self.balancing  # refuses what does not fit the covariates or the ratio
         by_site = self.design.site_probabilities
         if by_site and self.sites and set(by_site) != set(self.sites):
             raise ValueError(f"design.site_probabilities: must name just {listed(self.sites)}")
@@ -253,7 +260,8 @@ class Protocol(Value):
         if plan.looks and self.planned_size is None:
             raise ValueError("planned_size: is required when analysis.looks is given")
         for name in plan.adjust_for or ():
-            self._covariate("analysis.adjust_for", name, len(self.later_stages))
+            if name != SITE:
+                self._covariate("analysis.adjust_for", name, len(self.later_stages))
         for subgroup in plan.subgroups:
             self._check_conditions("analysis.subgroups", subgroup.where, 0)
         for contrast in plan.contrasts:

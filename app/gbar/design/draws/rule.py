@@ -63,9 +63,6 @@ class DrawRule(ABC):
 class Coin(DrawRule):
     """Each unit is drawn on its own, with the design's probabilities."""
 
-    def __init__(self, *_: object) -> None:
-        pass
-
     def encode(self, units: Units) -> Sequence[None]:
         return [None] * len(units.designs)
 
