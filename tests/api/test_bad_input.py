@@ -106,7 +106,7 @@ def test_bad_questions_are_refused(watched, query):
         ({"outcome": {"type": "count"}}, "outcome.type"),
         ({"outcome": {"type": "continuous", "min": 5, "max": 1}}, "below max"),
         ({"arms": ["Drug", "drug"]}, "arms"),
-        ({"arms": ["a", "b", "c"]}, "arms"),
+        ({"arms": list("abcdefghijklm")}, "arms"),
         ({"seed": 1}, "seed"),
         ({"burn_in": 10}, "burn_in"),
         ({"design": {"min_probability": 0.6}}, "design.min_probability"),

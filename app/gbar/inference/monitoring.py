@@ -1,5 +1,6 @@
 """Repeated looks: Lan-DeMets boundaries for planned ones, a confidence sequence for the rest."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Literal
@@ -21,7 +22,7 @@ def alpha_spent(spending: Spending, alpha: float, fraction: float) -> float:
     if fraction >= 1:
         return alpha
     if spending == "pocock":
-        return float(alpha * np.log1p((np.e - 1) * fraction))
+        return float(alpha * np.log1p((math.e - 1) * fraction))
     return float(4 * ndtr(ndtri(alpha / 4) / np.sqrt(fraction)))
 
 
@@ -106,5 +107,5 @@ def anytime_multiplier(count: int, tuned_for: int, alpha: float) -> float:
 
     The asymptotic confidence sequence of Waudby-Smith et al., tightest at `tuned_for` units.
     """
-    spread = count * (-lambertw(-(alpha**2) / np.e, -1).real - 1) / tuned_for
+    spread = count * (-lambertw(-(alpha**2) / math.e, -1).real - 1) / tuned_for
     return float(np.sqrt(2 * (spread + 1) / spread * np.log(np.sqrt(spread + 1) / alpha)))

@@ -169,11 +169,11 @@ class Regression:
     ) -> Selection:
         squares = deviations * deviations
         total = float(squares.sum())
-        cautions = np.empty((self._coding.shape[1], len(self._center)))
-        cautions[0], cautions[1:] = caution.shared, caution.difference
-        if len(cautions) > 2:  # unpenalised, one difference would be the sum of the others
-            cautions[1, cautions[1] == 0] = np.inf
-        cautions = cautions.ravel()
+        by_set = np.empty((self._coding.shape[1], len(self._center)))
+        by_set[0], by_set[1:] = caution.shared, caution.difference
+        if len(by_set) > 2:  # unpenalised, one difference would be the sum of the others
+            by_set[1, by_set[1] == 0] = np.inf
+        cautions = by_set.ravel()
         # For each arm and feature x: Σ deviation·x, Σ square·x and Σ square·x².
         sums, square_sums, raw = np.zeros((3, len(self.counts), len(self._center)))
         for part, own in zip(self._parts, self._slices, strict=True):

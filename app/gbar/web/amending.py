@@ -92,7 +92,8 @@ def _settle_plan(form: Form, document: Document) -> None:
 
 
 def _add_subgroup(form: Form, document: Document) -> None:
-    condition = {"covariate": form.get("covariate"), **_numbers(form, "at_least", "below")}
+    condition: Document = {"covariate": form.get("covariate")}
+    condition |= _numbers(form, "at_least", "below")
     if level := form.get("level", "").strip():
         condition["levels"] = [level]
     name, plan = form.get("name", "").strip(), document["analysis"]
