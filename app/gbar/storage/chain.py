@@ -40,6 +40,7 @@ _LOCK = _READ.with_for_update(key_share=True)
 class Action(StrEnum):
     TRIAL_CREATED = "trial_created"
     PROTOCOL_AMENDED = "protocol_amended"
+    ARMS_CHANGED = "arms_changed"
     STATUS_CHANGED = "status_changed"
     KEY_ISSUED = "key_issued"
     KEY_EXPIRY_SET = "key_expiry_set"
