@@ -25,7 +25,8 @@ class Cohort:
             "outcomes": Growing(),
             "included": Growing(fill=True, dtype=bool),
         }
-        self._site_codes: dict[str, int] = {}  # by each spelling
+        self._site_codes: dict[str, int] = {}  # by folded name
+        self._spellings: dict[str, int] = {}
         self.changes = 0
         """Counts the changes to what a fit would see, so that an unchanged fit can be reused."""
         self.corrected: list[int] = []
@@ -78,6 +79,7 @@ class Cohort:
 
     def copy(self) -> Self:
         other = copy(self)
+        other._site_codes, other._spellings = dict(self._site_codes), dict(self._spellings)
         other._columns = {name: Growing.of(column.rows) for name, column in self._columns.items()}
         return other
 
@@ -91,10 +93,20 @@ class Cohort:
     def site_code(self, site: str | None) -> int:
         if site is None:
             return NO_SITE
-        codes = self._site_codes
-        if site not in codes:
-            codes[site] = codes.setdefault(folded(site), len(codes))
-        return codes[site]
+        if site not in self._spellings:
+            codes = self._site_codes
+            self._spellings[site] = codes.setdefault(folded(site), len(codes))
+        return self._spellings[site]
+
+    @property
+    def site_names(self) -> dict[int, str]:
+        """By `site_code`, each in one of its spellings."""
+        return {code: name for name, code in self._spellings.items()}
+
+    def share_data(self, other: Self) -> None:
+        """Take all but the assignments from a cohort of the same units. Both must then stay."""
+        for name in ("covariates", "outcomes", "included"):
+            self._columns[name] = other._columns[name]
 
     def enroll(self, count: int) -> Ints:
         """Add rows, for `observe` and `assign` to fill."""
