@@ -61,7 +61,9 @@ class Inference:
     def score(self, null: float) -> float:
         """z against a value on the working scale. `interval` holds those where |z| is small."""
         (low, high), gap = self.limits, self.value - null
-        if slope := self._slope:
+        if self._slope and not low < null < high:
+            gap = np.copysign(np.inf, gap)  # no interval reaches a limit
+        elif slope := self._slope:
             below = np.log((self.value - low) / (null - low)) if low > -np.inf else 0
             above = np.log((high - null) / (high - self.value)) if high < np.inf else 0
             gap = (below + above) / slope
@@ -80,8 +82,8 @@ class Inference:
         (low, high), value = self.limits, self.value
         if not self._slope:
             return self._reported(min(max(value + step, low), high))
-        growth = np.expm1(np.clip(step * self._slope, -300, 300))
-        moved = value + growth / (self._slope + growth / (high - value))
+        shift = np.clip(step * self._slope, -300, 300)
+        moved = value + np.expm1(shift) / (1 / (value - low) + np.exp(shift) / (high - value))
         return float(min(max(moved, low), high))
 
     def _reported(self, value: float) -> float:

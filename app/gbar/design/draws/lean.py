@@ -20,7 +20,7 @@ from gbar.protocol.balance import Balancing
 from gbar.protocol.variables import MAX_LEVELS
 
 _CELLS_A_COVARIATE = MAX_LEVELS + 1  # an amendment may add levels. The last is for an absent value
-_UNITS_AT_ONCE = 4096
+_UNITS_AT_ONCE = 512
 
 Unit = tuple[Ints, Floats, Floats]
 """For each factor: the unit's cell, its 1, x and x² there, and 1 if x is a number to centre."""
@@ -31,32 +31,41 @@ class Lean(DrawRule):
 
     def __init__(self, balancing: Balancing, floor: float) -> None:
         self._strength, self._floor = balancing.settings.strength, floor
-        self._open, self._arms = np.flatnonzero(balancing.shares), np.eye(len(balancing.shares))
-        self._columns, self._by_site = list(balancing.columns), balancing.by_site
+        self._open, arm_count = np.flatnonzero(balancing.shares), len(balancing.shares)
+        self._counted = np.hstack([np.ones((arm_count, 1)), np.eye(arm_count)])  # 1 and A, by arm
+        self._columns, self._by_site = np.array([*balancing.columns], int), balancing.by_site
         self._is_number = np.array([not c.levels for c in balancing.columns.values()], dtype=bool)
+        self._first_cells = 1 + _CELLS_A_COVARIATE * np.arange(len(self._columns))
+        self._origins = np.zeros(len(self._columns))
         # For each cell, the sums of 1, x and x², and of each of those times each arm's A − g.
-        self._sums = Growing(3, 1 + len(self._arms), fill=0)
-        self._sums.add(2 + len(self._columns) * _CELLS_A_COVARIATE)
+        self._sums = Growing(3, 1 + arm_count, fill=0)
+        self._first_site = len(self._sums.add(2 + len(self._columns) * _CELLS_A_COVARIATE))
 
     def encode(self, units: Units) -> Sequence[Unit]:
         return list(zip(*self._features(units), strict=True))
 
     def _features(self, units: Units) -> tuple[Ints, Floats, Floats]:
         """The factors are the intercept, the covariates and the site. Each has one cell a unit."""
-        values = units.covariates[:, self._columns]
+        values = units.covariates.take(self._columns, axis=1)
         absent = np.isnan(values)
+        is_number = self._is_number > absent
+        # A number is measured from its first value, or rounding would swallow a date's variance.
+        unseen = self._is_number > self._sums.rows[self._first_cells, 0, 0]
+        if unseen.any():
+            self._origins[unseen] = values[is_number.argmax(axis=0)[unseen], unseen]
         shape = (len(values), 1 + len(self._columns) + self._by_site)
-        cells, x, centred = np.zeros(shape, dtype=int), np.ones(shape), np.zeros(shape)
-        own = slice(1, 1 + len(self._columns))
-        centred[:, own] = self._is_number & ~absent
-        x[:, own] = np.where(centred[:, own], values, 1)
-        codes = np.where(absent, MAX_LEVELS, np.where(self._is_number, 0, values))
-        cells[:, own] = 1 + _CELLS_A_COVARIATE * np.arange(len(self._columns)) + codes
+        cells, powers, centred = np.zeros(shape, dtype=int), np.ones((*shape, 3)), np.zeros(shape)
+        own, x = slice(1, 1 + len(self._columns)), powers[..., 1]
+        centred[:, own] = is_number
+        np.subtract(values, self._origins, out=x[:, own], where=is_number)
+        values[is_number], values[absent] = 0, MAX_LEVELS
+        cells[:, own] = self._first_cells + values
         if self._by_site:
-            cells[:, -1] = 2 + _CELLS_A_COVARIATE * len(self._columns) + units.sites
-            x[:, -1] = units.sites != NO_SITE
-            self._sums.add(max(0, cells.max() + 1 - len(self._sums.rows)))
-        return cells, x[..., None] ** np.arange(3), centred
+            cells[:, -1], x[:, -1] = self._first_site + units.sites, units.sites != NO_SITE
+            if (lacking := cells.max() + 1 - len(self._sums.rows)) > 0:
+                self._sums.add(lacking)
+        np.square(x, out=powers[..., 2])
+        return cells, powers, centred
 
     def chances(self, unit: Unit, design: Floats) -> Sequence[float]:
         cells, powers, centred = unit
@@ -75,15 +84,19 @@ class Lean(DrawRule):
 
     def add(self, unit: Unit, design: Floats, draw: float, arm: int) -> None:
         cells, powers, _ = unit
-        self._sums.rows[cells] += powers[:, :, None] * np.append(1, self._arms[arm] - design)
+        gaps = self._counted[arm].copy()
+        gaps[1:] -= design
+        self._sums.rows[cells] += powers[:, :, None] * gaps
 
     def take_in(self, units: Units, arms: Ints) -> None:
         """`add` for many at once. It sums in the same order, and so to the same bits."""
-        gaps = np.hstack([np.ones((len(arms), 1)), self._arms[arms] - units.designs])
-        cells, powers, _ = self._features(units)
         for start in range(0, len(arms), _UNITS_AT_ONCE):
-            own = slice(start, start + _UNITS_AT_ONCE)
-            terms = powers[own, :, :, None] * gaps[own, None, None, :]
-            size = terms[0, 0].size
-            places = cells[own, :, None] * size + np.arange(size)
+            rows = slice(start, start + _UNITS_AT_ONCE)
+            own = Units._make(column[rows] for column in units)
+            cells, powers, _ = self._features(own)
+            gaps = self._counted[arms[rows]]
+            gaps[:, 1:] -= own.designs
+            size = self._sums.rows[0].size
+            places = cells[..., None] * size + np.arange(size)
+            terms = powers[..., None] * gaps[:, None, None]
             np.add.at(self._sums.rows.reshape(-1), places.ravel(), terms.ravel())
