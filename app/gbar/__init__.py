@@ -7,12 +7,16 @@ from gbar.errors import GbarError, InvalidInput, NotEstimable
 
 if TYPE_CHECKING:
     from gbar.analysis.api import analyze
-    from gbar.analysis.run import Result
+    from gbar.analysis.run import Comparisons, Result
 
-__all__ = ["GbarError", "InvalidInput", "NotEstimable", "Result", "analyze"]
+__all__ = ["Comparisons", "GbarError", "InvalidInput", "NotEstimable", "Result", "analyze"]
 
 # Loaded on first use, so that `import gbar.client` and `gbar --help` do without NumPy and SciPy.
-_LAZY = {"analyze": "gbar.analysis.api", "Result": "gbar.analysis.run"}
+_LAZY = {
+    "analyze": "gbar.analysis.api",
+    "Result": "gbar.analysis.run",
+    "Comparisons": "gbar.analysis.run",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -12,6 +12,7 @@ Flags = NDArray[np.bool_]
 # An arm is its position in the protocol, and 0 is the control. A later stage may have these.
 NOT_RANDOMIZED = -1
 NOT_REACHED = -2
+NOT_RANDOMIZED_LABEL = "(not randomized)"  # as a file has it
 NO_SITE = -1
 NO_ARMS: Ints = np.empty((0, 0), dtype=int)  # what comes before the first stage
 

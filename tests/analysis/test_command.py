@@ -86,7 +86,7 @@ def test_the_readable_output_shows_the_result_and_keeps_text_as_text(frame, save
         ("--control drug", "also the treatment"),
         ("--probability 75", "probability: got 75"),
         ("--probability nan", "probability: got nan"),
-        ("--site region", "got `probability` and `site`"),
+        ("--average-design age", "got `probability` and `average_design`"),
         ("--site-probabilities 1=0.5", "needs the `site` column"),
         ("--site-probabilities leeds", "each site once"),
         ("--estimator ols", "estimator: got 'ols'"),

@@ -10,6 +10,7 @@ import gbar
 from tests.support.trials import ok
 
 FLAGS = ["--arm", "arm", "--outcome", "outcome", "--average-design", "average_design"]
+OWN = [*FLAGS[:4], "--own-probability", "probability", "--order", "sequence"]
 NUMBERS = ["estimate", "std_error", "ci_low", "ci_high", "p_value", "n_analyzed", "n_missing"]
 ESTIMANDS = ["ate", "mean_control", "mean_treatment", "risk_ratio"]
 PLAN = {
@@ -130,3 +131,26 @@ def test_labels_that_look_missing_or_numeric_survive_an_export(new_trial, analyz
         ok(trial.outcome(f"u{index}", value))
     ours = analyzed(saved(trial, tmp_path), *FLAGS, "--treatment", "1", "--covariates", "parity")
     assert_same(ours, trial.estimate())
+
+
+def test_several_stages_are_reproduced_from_either_export(new_trial, analyzed, command, tmp_path):
+    response = {"name": "response", "type": "number"}
+    again = [{"covariate": "response", "below": 0.5}]
+    stage = {"arms": ["stay", "switch"], "covariates": [response], "randomize_if": again}
+    trial = new_trial(later_stages=[stage], design={"burn_in": 40, "refit_every": 20})
+    for index, (change, noise) in enumerate(np.random.default_rng(0).normal(size=(90, 2))):
+        unit = f"u{index}"
+        ok(trial.enroll(unit, age=20 + index % 50))
+        if index % 15 == 14:
+            ok(trial.post("/outcome", unit_id=unit, missing=True))
+            continue
+        reply = ok(trial.post("/advance", unit_id=unit, stage=2, covariates={"response": change}))
+        ok(trial.outcome(unit, change + noise * (3 if reply.get("arm") == "switch" else 1)))
+    (tmp_path / "protocol.json").write_text(json.dumps(trial.protocol))
+    export, protocol = [saved(trial, tmp_path), *FLAGS], ["--protocol", tmp_path / "protocol.json"]
+    for query in ({}, {"estimand": "regime_mean", "regime": "control,switch"}):
+        flags = [f"--{name}={value}" for name, value in query.items()]
+        assert_same(analyzed(*export, *protocol, *flags), trial.estimate(**query))
+    own = [saved(trial, tmp_path, "units"), *OWN, *protocol]
+    assert_same(analyzed(*own), trial.estimate(estimator="ad_tmle"))
+    assert "several stages" in command("analyze", *export, "--treatment", "treatment")[2]

@@ -184,3 +184,14 @@ def test_a_date_is_a_number_of_days(clean):
         analyze(clean.assign(age=[f"01/02/{1930 + row}" for row in range(70)]))
     with pytest.raises(gbar.InvalidInput, match="Row 8, column 'age': got '1960-02-30'"):
         analyze(clean.assign(age=born.dt.strftime("%F").mask(clean.index == 7, "1960-02-30")))
+
+
+@pytest.mark.parametrize("low", [0, 10])
+def test_the_interval_of_a_bounded_mean_stays_inside_its_bounds(low):
+    data = pd.read_csv(FAULTS / "rare.csv").eval(f"healed = healed + {low}")
+    bounds = {"outcome_min": low, "outcome_max": low + 1}
+    found = analyze(data, outcome="healed", estimand="mean_treatment", **bounds)
+    share = data.healed[data.arm == "drug"].mean()
+    assert found.estimate - 1.96 * found.std_error < low  # where Wald's interval would end
+    assert low <= found.anytime_low <= found.ci_low < share < found.ci_high
+    assert found.ci_high <= found.anytime_high <= low + 1

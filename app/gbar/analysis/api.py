@@ -4,14 +4,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 import numpy as np
 
 from gbar.analysis.frames import Frame, named_columns
 from gbar.analysis.options import Options
 from gbar.analysis.plan import Plan
-from gbar.analysis.run import Result, run
+from gbar.analysis.run import Comparisons, Result, run
 from gbar.errors import InvalidInput
 from gbar.inference.estimands import EstimandName, EstimatorName
 from gbar.protocol import parse
@@ -24,14 +24,21 @@ Column = Any
 _COLUMNS = ("arm", "outcome", "order", "id", "average_design", "own_probability", "site")
 
 
-def analyze(
+@overload
+def analyze(data: Any = None, *, all_arms: Literal[True], **options: Any) -> Comparisons: ...
+@overload
+def analyze(data: Any = None, *, all_arms: Literal[False] = False, **options: Any) -> Result: ...
+def analyze(  # type: ignore[misc]
     data: Any = None,
     *,
     arm: Column,
     treatment: object = None,
     outcome: Column,
     covariates: Any = None,
+    all_arms: bool = False,
+    contrast: str | Mapping[Any, float] | None = None,
     probability: float | None = None,
+    ratio: Mapping[Any, float] | None = None,
     average_design: Column = None,
     own_probability: Column = None,
     site: Column = None,
@@ -59,19 +66,26 @@ def analyze(
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
     missing: Sequence[object] | Mapping[Any, object] = (),
-) -> Result:
+) -> Result | Comparisons:
     """Estimate a treatment's effect from one trial's data, as the service would.
 
     `data` is a file's path, a data frame, a mapping of columns or a list of records. `arm`,
     `outcome` and the other columns are names in it or, unless it is a file, arrays. `covariates`
     is a list of names, a data frame, a mapping or a matrix. `treatment` is a level of `arm`.
 
+    With `all_arms`, each arm is compared with `control`, and the result is `Comparisons`.
+    `contrast` is the name of one in `protocol`, or a weight for each arm.
+
     Say how arms were assigned, as chances of the treatment, with one of:
 
     - `probability`: one constant for every unit.
+    - `ratio`: each arm's part, as in {"placebo": 2, "low": 1, "high": 1}.
     - `average_design`: ḡ at each unit's covariates.
     - `site`: each site's mechanism is estimated, unless `site_probabilities` gives them.
     - `own_probability`: each unit's own. Alone, it allows only the AD estimators.
+
+    Beside any of the others, `site` is a covariate. With more than two arms, `average_design`,
+    `own_probability` and `initial` each give the NAME of columns NAME.ARM.
 
     `outcome_model` is "spline", "glm", "super_learner" or a scikit-learn estimator, which is
     cloned and cross-fitted. `initial` gives a fit instead: the predicted outcome under control and
@@ -123,6 +137,9 @@ def _options(given: dict[str, Any], frame: Frame | None, plan: Plan) -> Options:
             "probability: must be one number. Give a column as `average_design` if it holds ḡ, or "
             "as `own_probability` if it holds the chance that each unit had."
         )
+    for name in ("ratio", "contrast"):
+        if hasattr(fields[name], "items"):
+            fields[name] = {str(arm): number for arm, number in fields[name].items()}
     for name in _COLUMNS:
         fields[name] = named(name, fields[name])
     if isinstance(pair := fields["initial"], tuple | list) and len(pair) == 2:

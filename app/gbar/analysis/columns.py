@@ -9,10 +9,12 @@ from gbar.analysis.levels import ABSENT, Levels, some
 from gbar.arrays import Flags, Floats
 from gbar.errors import InvalidInput, shown
 from gbar.protocol import Covariate
+from gbar.protocol.design import MAX_SITES
 from gbar.protocol.values import LARGEST_NUMBER
 from gbar.protocol.variables import MAX_LEVELS
 from gbar.spelling import level_key
 from gbar.tabular import Table
+from gbar.tabular.by_arm import for_arm
 
 Encoded = tuple[Floats, tuple[str, ...]]
 """Numbers or levels' positions, with NaN where missing, and the levels if there are any."""
@@ -48,6 +50,25 @@ def probabilities(table: Table, name: str) -> Floats:
     values = table.numbers(name)
     require(table, name, values, (values >= 0) & (values <= 1), "a probability from 0 to 1")
     return values
+
+
+def by_arm(table: Table, stem: str, arms: Sequence[str]) -> list[str]:
+    """The names of the columns STEM.ARM, all of which must be there."""
+    names = [for_arm(stem, arm) for arm in arms]
+    if absent := [name for name in names if not table.has(name)]:
+        raise InvalidInput(
+            f"Each of the {len(arms)} arms needs its own column under {shown(stem)}, and the data "
+            f"lack {some(absent)}."
+        )
+    return names
+
+
+def require_sites(name: str, sites: Levels, most: float) -> None:
+    if len(sites.labels) > min(most, MAX_SITES):
+        raise InvalidInput(
+            f"site: column {shown(name)} has {len(sites.labels):,} different values in "
+            f"{len(sites.codes):,} rows ({some(sites.labels, 3)}), so it does not look like a site."
+        )
 
 
 def outcomes(table: Table, name: str, event: object = None) -> Floats:

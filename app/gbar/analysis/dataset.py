@@ -1,4 +1,4 @@
-"""The units of a two-arm comparison, taken from a table."""
+"""The units of an analysis, taken from a table."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from gbar.analysis import columns
+from gbar.analysis.arms import OTHER, Arms, later_arms, two_arms
 from gbar.analysis.echoes import is_the_arm
-from gbar.analysis.levels import ABSENT, Levels, some
+from gbar.analysis.levels import ABSENT, Levels
 from gbar.analysis.order import canonical_order, enrolment_order, sort_keys
 from gbar.analysis.repeats import require_distinct_ids
-from gbar.arrays import Floats, Ints
+from gbar.arrays import Flags, Floats, Ints
 from gbar.errors import InvalidInput, TooLarge, shown
 from gbar.protocol import Covariate
 from gbar.protocol.trial import MAX_COVARIATES, MAX_LEVELS_IN_ALL
 from gbar.tabular import Table, read_table
+from gbar.tabular.by_arm import arms_under
 from gbar.tabular.cells import name_key
 
 _CODING = ("control", "event", "categorical", "id")
@@ -29,9 +31,13 @@ class Dataset:
     covariates: Floats  # units × columns: a number, a level's position, or NaN
     names: tuple[str, ...]
     levels: tuple[tuple[str, ...], ...]  # each covariate's labels; none for a number
-    arms: Ints  # 0 for control, 1 for treatment
+    arms: Ints  # positions in `arm_labels`
     arm_name: str
-    arm_labels: tuple[str, str]
+    arm_labels: tuple[str, ...]  # the control first
+    later_arms: Ints  # units × later stages
+    later_labels: Sequence[Sequence[str]]
+    offered: Flags | None  # units × arms, in a platform trial
+    sites: Ints | None  # for the outcome model, numbered from 0
     outcomes: Floats  # NaN where missing
     outcome_name: str
     binary: bool
@@ -41,6 +47,11 @@ class Dataset:
     rows_in_other_arms: tuple[int, ...]
     arm_echoes: tuple[str, ...]  # covariates that were left out, because they give the arm away
     distinct: bool  # whether ids have shown that nobody comes twice
+
+    @property
+    def all_arms(self) -> Ints:
+        """Units × stages."""
+        return np.column_stack([self.arms, self.later_arms])
 
 
 def read_dataset(
@@ -66,27 +77,28 @@ def take_dataset(
     covariates: Sequence[str],
     *,
     control: object = None,
+    arms: Arms | None = None,
+    later: Sequence[Sequence[str]] = (),
     event: object = None,
     categorical: Collection[str] = (),
     declared: Sequence[Covariate] = (),
     exported: bool = False,
     id: str | None = None,
     order: str | None = None,
+    site: str | None = None,
     further: Sequence[str] = (),
 ) -> Dataset:
     """`declared` gives covariates their types. `exported` says that the service wrote the table.
 
+    `arms` takes the place of `treatment` and `control`, and `later` has the later stages' arms.
     `further` names every other column that the analysis will read, to break ties in the order.
     """
     _check_roles(arm, outcome, covariates, categorical)
     table.require(arm, outcome, *covariates)
     if not len(table):
         raise InvalidInput("The data have column names, but no rows.")
-    given = columns.levels_of(table, arm, [treatment, control])
-    if exported and len(given.labels) == 1:  # the control arm has a name such as "N/A"
-        given = Levels.of(table.identifiers(arm))
-    first, second = _two_arms(table, arm, given, control, treatment)
-    compared = np.isin(given.codes, (first, second))
+    labels, codes = arms or two_arms(table, arm, control, treatment, exported)
+    compared = codes >= 0
     rows, units = np.array(table.row_numbers), table.take(np.flatnonzero(compared).tolist())
     if id is not None:
         require_distinct_ids(units, id)
@@ -99,25 +111,32 @@ def take_dataset(
         else columns.covariate(units, name, categorical=key in forced, exported=exported)
         for name in covariates
     ]
-    if sum(len(labels) for _, labels in encoded) > MAX_LEVELS_IN_ALL:
+    if sum(len(levels) for _, levels in encoded) > MAX_LEVELS_IN_ALL:
         raise TooLarge(f"covariates: at most {MAX_LEVELS_IN_ALL} levels in all")
     outcomes = columns.outcomes(units, outcome, event)
-    arms = (given.codes[compared] == second).astype(int)
+    got, got_later = codes[compared], later_arms(units, arm, later)
     kept = {
-        name: (values, labels)
-        for name, (values, labels) in zip(covariates, encoded, strict=True)
-        if exported or not is_the_arm(values, arms, categorical=bool(labels))
+        name: (values, levels)
+        for name, (values, levels) in zip(covariates, encoded, strict=True)
+        if exported or later or not is_the_arm(values, got, categorical=bool(levels))
     }
     matrix = np.array([values for values, _ in kept.values()]).reshape(-1, len(units)).T
     enrolment = None if order is None else enrolment_order(units, order)
-    placed = canonical_order(matrix, [arms, outcomes, *sort_keys(units, further)], enrolment)
+    sites = None if site is None else _sites(units, site, exported)
+    offered = _offered(units, labels, got)
+    keys = [got, outcomes, *got_later.T, *sort_keys(units, further)]
+    placed = canonical_order(matrix, keys + ([] if offered is None else [*offered.T]), enrolment)
     return Dataset(
         covariates=matrix[placed],
         names=tuple(kept),
-        levels=tuple(labels for _, labels in kept.values()),
-        arms=arms[placed],
+        levels=tuple(levels for _, levels in kept.values()),
+        arms=got[placed],
         arm_name=arm,
-        arm_labels=(given.labels[first], given.labels[second]),
+        arm_labels=labels,
+        later_arms=got_later[placed],
+        later_labels=later,
+        offered=None if offered is None else offered[placed],
+        sites=None if sites is None else sites[placed],
         outcomes=outcomes[placed],
         outcome_name=outcome,
         binary=bool(np.isin(outcomes[~np.isnan(outcomes)], (0, 1)).all()),
@@ -125,8 +144,8 @@ def take_dataset(
         table=units.take(placed.tolist()),
         arm_echoes=tuple(name for name in covariates if name not in kept),
         distinct=exported or id is not None,
-        rows_without_arm=tuple(rows[given.codes == ABSENT].tolist()),
-        rows_in_other_arms=tuple(rows[~compared & (given.codes != ABSENT)].tolist()),
+        rows_without_arm=tuple(rows[codes == ABSENT].tolist()),
+        rows_in_other_arms=tuple(rows[codes == OTHER].tolist()),
     )
 
 
@@ -146,27 +165,21 @@ def _check_roles(
             raise InvalidInput(f"categorical: got {shown(name)}, which is not among the covariates")
 
 
-def _two_arms(
-    table: Table, column: str, arms: Levels, control: object, treatment: object
-) -> tuple[int, int]:
-    second = arms.require("treatment", treatment, column)
-    if control is not None:
-        first = arms.require("control", control, column)
-        if first == second:
-            raise InvalidInput(f"control: got {shown(control)}, which is also the treatment")
-        return first, second
-    others = [position for position in range(len(arms.labels)) if position != second]
-    if not others:
-        raise InvalidInput(
-            f"Column {shown(column)} holds only {shown(arms.labels[0])}, so there is no control."
-        )
-    if len(others) > 1:
-        rarest = int(np.argmin(np.bincount(arms.codes[arms.codes != ABSENT])))
-        raise table.refusal(
-            arms.first_row(rarest),
-            column,
-            f"{shown(arms.labels[rarest])} is one of {len(arms.labels):,} arms "
-            f"({some(arms.labels)}), and a comparison takes two. Correct it if it is a slip, or "
-            "name the `control` level to leave the other arms out.",
-        )
-    return others[0], second
+def _sites(table: Table, name: str, exported: bool) -> Ints | None:
+    """Units without a site form one of their own."""
+    sites = Levels.of(table.identifiers(name)) if exported else columns.levels_of(table, name)
+    if not exported:
+        columns.require_sites(name, sites, len(table) / 2)
+    return np.unique(sites.codes, return_inverse=True)[1] if sites.labels else None
+
+
+def _offered(table: Table, labels: Sequence[str], arms: Ints) -> Flags | None:
+    if len(labels) == 2 or not arms_under("offered", table.columns):
+        return None
+    offered = np.empty((len(table), len(labels)), dtype=bool)
+    for arm, name in enumerate(columns.by_arm(table, "offered", labels)):
+        flags = table.outcomes(name)
+        columns.require(table, name, flags, np.isin(flags, (0, 1)), "0 or 1")
+        columns.require(table, name, flags, (flags == 1) | (arms != arm), "1, for the unit's arm")
+        offered[:, arm] = flags
+    return offered

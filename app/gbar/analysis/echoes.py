@@ -19,6 +19,13 @@ _EXACT = 0.02  # of the outcome's spread: what rounding leaves unexplained
 def is_the_arm(values: Floats, arms: Ints, *, categorical: bool) -> bool:
     """Whether the arm can be read from the values, or from which of them are missing."""
     known = ~np.isnan(values)
+    if len(present := np.unique(arms)) > 2:
+        # One arm against the rest, or a grouping of the arms, such as a factor of the design.
+        groups = np.unique(values, return_inverse=True)[1]
+        if groups.max() < len(present) and _sorts_arms(arms * 1.0, groups):
+            return True
+        if any(is_the_arm(values, (arms == arm) * 1, categorical=categorical) for arm in present):
+            return True
     if _sorts_arms(known * 1.0, arms):
         return True
     values, arms = values[known], arms[known]

@@ -1,9 +1,13 @@
 """The sample and the initial fit: made here, given by the user, or carried by an export."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from gbar.analysis import columns
 from gbar.analysis.dataset import Dataset
+from gbar.analysis.exports import INITIAL, SEQUENCE, TYPE
 from gbar.analysis.levels import some
 from gbar.analysis.options import Options
 from gbar.analysis.plan import Plan
@@ -13,21 +17,15 @@ from gbar.inference.initial import InitialFit, Modelling, fit_initial, fit_respo
 from gbar.inference.sample import Sample
 from gbar.protocol import Outcome, parse
 from gbar.tabular import Table
-from gbar.tabular.cells import name_key
+from gbar.tabular.by_arm import arms_under
 
-_INITIAL = ("initial_control", "initial_treatment")
 _RESPONSE = ("response_control", "response_treatment")
-_SEQUENCE = "sequence"
 
 
-def is_export(table: Table, options: Options) -> bool:
-    """An export's fit is of its own outcome and arm, and says nothing of a column added since."""
-    is_own = (name_key(options.arm), name_key(options.outcome)) == ("arm", "outcome")
-    return is_own and options.event is None and all(map(table.has, _INITIAL))
-
-
-def order_column(table: Table, options: Options, exported: bool) -> str | None:
-    return options.order or (_SEQUENCE if exported and table.has(_SEQUENCE) else None)
+class Fit(NamedTuple):
+    start: Modelling | InitialFit
+    note: str  # where it came from
+    warnings: tuple[str, ...] = ()
 
 
 def build_sample(data: Dataset, options: Options, plan: Plan, exported: bool) -> Sample:
@@ -35,60 +33,99 @@ def build_sample(data: Dataset, options: Options, plan: Plan, exported: bool) ->
     return Sample(
         covariates=np.ascontiguousarray(data.covariates),
         levels=tuple(map(len, data.levels)),
-        widths=(len(data.names),),
-        arms=data.arms[:, None],
+        widths=plan.protocol.widths if plan.protocol and plan.later_arms else (len(data.names),),
+        arms=data.all_arms,
         outcomes=data.outcomes,
         kind=outcome.kind,
         order=data.order,
         bounds=(outcome.min, outcome.max),
+        arm_names=data.arm_labels,
+        sites=data.sites,
+        offered=data.offered,
     )
 
 
-def initial_fit(
-    sample: Sample, data: Dataset, options: Options, plan: Plan, exported: bool
-) -> tuple[InitialFit, str]:
-    """The fit, and a note that says where it came from."""
+def initial_fit(sample: Sample, data: Dataset, options: Options, plan: Plan, exported: bool) -> Fit:
     sample.require_outcomes()
     modelling = _modelling(data, options, plan)
     if options.initial:
-        given = _given(sample, data.table, options.initial)
-        note = f"The initial fit is the one given in columns {some(options.initial)}."
-        return InitialFit(given, fit_response(sample), Modelling(time_term=False)), note
-    if exported and not options.asks_for_a_fit:
-        return _exported(sample, data.table, modelling)
+        names = _initial_columns(data, options.initial)
+        given = InitialFit(
+            _given(sample, data, names), fit_response(sample), Modelling(time_term=False)
+        )
+        return Fit(given, f"The initial fit is the one given in columns {some(names, 12)}.")
+    has_fit = exported and not (options.asks_for_a_fit or data.later_labels)
+    if has_fit and data.offered is None:
+        return _exported(sample, data, modelling)
 
     fit = fit_initial(sample, modelling)
     if not np.isfinite(fit.outcome).all():
         raise InvalidInput("outcome_model: some of its predictions are not numbers")
+    note = _described(sample, data, modelling)
+    if data.offered is None:
+        return Fit(fit, note)
+    note += " Each comparison uses only the units to whom all its arms were open."
+    if has_fit:  # of all units, so it can only show whether the model is the service's
+        theirs = _given(sample, data, _exported_columns(data, "initial", INITIAL))
+        if np.abs(fit.outcome - theirs).max() > 1e-6 * sample.scale[1]:
+            warning = (
+                "This outcome model is not the one that made the export, so the results will "
+                "differ a little from the service's. Give the trial's `protocol` to match them."
+            )
+            return Fit(modelling, note, (warning,))
+    return Fit(modelling, note)
+
+
+def _described(sample: Sample, data: Dataset, modelling: Modelling) -> str:
     terms = [
         f"{shown(name)} ({len(labels)} levels)" if labels else shown(name)
         for column, (name, labels) in enumerate(zip(data.names, data.levels, strict=True))
         if modelling.columns is None or column in modelling.columns
-    ] + ["enrolment order"] * (modelling.time_term and sample.order is not None)
+    ]
+    terms += ["the site"] * (sample.sites is not None)
+    terms += ["enrolment order"] * (modelling.time_term and sample.order is not None)
     if not terms:
-        return fit, "The estimate is adjusted for no covariates."
+        return "The estimate is adjusted for no covariates."
     model = modelling.model if isinstance(modelling.model, str) else type(modelling.model).__name__
-    return fit, f"The outcome model ({model}) adjusts for {', '.join(terms)}."
+    return f"The outcome model ({model}) adjusts for {', '.join(terms)}."
 
 
-def _exported(sample: Sample, table: Table, modelling: Modelling) -> tuple[InitialFit, str]:
-    used = [*_INITIAL]
-    if all(map(table.has, _RESPONSE)):
-        used += _RESPONSE
-        response = np.array([_response(table, name) for name in _RESPONSE]).T[:, None]
+def _exported(sample: Sample, data: Dataset, modelling: Modelling) -> Fit:
+    table, initial = data.table, _exported_columns(data, "initial", INITIAL)
+    used = [*initial]
+    if all(map(table.has, _RESPONSE)) or arms_under("response", table.columns):
+        used += (names := _exported_columns(data, "response", _RESPONSE))
+        response = np.array([_response(table, name) for name in names]).T[:, None]
     else:
         response = fit_response(sample)
-    used += filter(table.has, ("outcome_min", "outcome_max", _SEQUENCE))
+    used += filter(table.has, ("outcome_min", "outcome_max", SEQUENCE, "site"))
     note = (
         f"The file is a gbar export, so its columns {', '.join(used)} were used, and covariates "
         "serve only the diagnostics. Choose `refit` to fit the outcome model again."
     )
-    return InitialFit(_given(sample, table, _INITIAL), response, modelling), note
+    return Fit(InitialFit(_given(sample, data, initial), response, modelling), note)
 
 
-def _given(sample: Sample, table: Table, names: tuple[str, str]) -> Floats:
+def _exported_columns(data: Dataset, stem: str, pair: Sequence[str]) -> Sequence[str]:
+    return pair if len(data.arm_labels) == 2 else columns.by_arm(data.table, stem, data.arm_labels)
+
+
+def _initial_columns(data: Dataset, named: Sequence[str]) -> Sequence[str]:
+    labels = [data.arm_labels, *data.later_labels][-1]
+    if len(named) == 1 and arms_under(named[0], data.table.columns):
+        return columns.by_arm(data.table, named[0], labels)
+    if len(named) != 2 or len(labels) != 2:
+        raise InvalidInput(
+            f"initial: got {some(named)}; allowed: two columns for two arms, or the NAME of "
+            "columns NAME.ARM, one for each arm"
+        )
+    data.table.require(*named)
+    return named
+
+
+def _given(sample: Sample, data: Dataset, names: Sequence[str]) -> Floats:
     read = columns.probabilities if sample.kind.link == "logit" else columns.numbers
-    return np.array([read(table, name) for name in names]).T
+    return np.array([read(data.table, name) for name in names]).T
 
 
 def _response(table: Table, name: str) -> Floats:
@@ -116,6 +153,8 @@ def _outcome(data: Dataset, options: Options, plan: Plan, exported: bool) -> Out
             bounds = columns.numbers(data.table, name)
             columns.require(data.table, name, bounds, bounds == bounds[0], "one value throughout")
             stated[field] = bounds[0]
+    if exported and data.table.has(TYPE) and set(data.table.cells(TYPE)) == {"continuous"}:
+        stated.setdefault("type", "continuous")
     # A score from 0 to 10 may have taken only the values 0 and 1 so far.
     binary = data.binary and (stated.get("min", 0), stated.get("max", 1)) == (0, 1)
     with about("outcome"):

@@ -4,26 +4,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
-from gbar.analysis import columns
+from gbar.analysis import columns, designs
+from gbar.analysis.arms import position
 from gbar.analysis.dataset import Dataset
 from gbar.analysis.levels import ABSENT, Levels, some
 from gbar.analysis.options import Options
-from gbar.arrays import Floats, Ints
+from gbar.arrays import Floats, Ints, given
 from gbar.errors import InvalidInput, NotEstimable, shown
 from gbar.learners.additive import Caution, Regression
 from gbar.learners.basis import Layout
 from gbar.learners.outcome import Predictors
-from gbar.protocol.design import MAX_SITES
 
 _LEAST_TO_MODEL = 15  # units in each arm of a site, for its mechanism to depend on covariates
 _SURPRISE = 9.0  # a log likelihood ratio that a true design passes under once in 8,000 trials
-_FAR = 3.3  # standard errors, which a true design passes once in 1,000
+_RARE = 0.001  # how often a true design's counts bring a warning
 
 
 @dataclass(frozen=True)
 class Mechanism:
-    """Chances of the treatment, one for each unit. Either may be unknown."""
+    """The designs, as units × stages × arms. Either may be unknown."""
 
     average: Floats | None
     own: Floats | None
@@ -31,54 +32,91 @@ class Mechanism:
     sites: Ints | None = None
 
     @property
-    def _chance(self) -> Floats:
-        chance = self.average if self.own is None else self.own
-        assert chance is not None
-        return np.clip(chance, 1e-9, 1 - 1e-9)
+    def _chances(self) -> Floats:
+        design = self.average if self.own is None else self.own
+        assert design is not None
+        return np.clip(design[:, 0], 1e-9, 1 - 1e-9)
 
     def chance_of(self, arms: Ints) -> Floats:
         """Each unit's chance of the arm that it got, as near as is known."""
-        return np.where(arms == 1, self._chance, 1 - self._chance)
+        return given(self._chances, arms)
 
     def warnings(self, data: Dataset) -> list[str]:
         """Signs that these are not the probabilities that assigned these arms."""
-        chance = self._chance
-        signs = 2 * data.arms - 1
-        reversed_fits_better = -signs @ np.log(chance / (1 - chance)) > _SURPRISE
-        is_far = abs(np.sum(data.arms - chance)) > _FAR * np.sqrt(chance @ (1 - chance))
-        control, treatment = map(shown, data.arm_labels)
-        if reversed_fits_better:
+        chances, labels = self._chances, list(map(shown, data.arm_labels))
+        is_pair = len(labels) == 2
+        if is_pair:
+            for_reversed = np.log(given(chances, 1 - data.arms) / given(chances, data.arms)).sum()
+            if for_reversed > _SURPRISE:
+                return [
+                    f"The probabilities look like those of {labels[0]}, and must be those of the "
+                    f"treatment, {labels[1]}. If they are reversed, this estimate is wrong."
+                ]
+        counts = np.bincount(data.arms, minlength=len(labels))
+        spreads = np.sqrt(np.sum(chances * (1 - chances), axis=0))
+        distances = np.abs(counts - chances.sum(axis=0)) / spreads
+        arm = 1 if is_pair else int(np.argmax(distances))
+        if 2 * ndtr(-distances[arm]) * (1 if is_pair else len(labels)) < _RARE:
             return [
-                f"The probabilities look like those of {control}, and must be those of the "
-                f"treatment, {treatment}. If they are reversed, this estimate is wrong."
-            ]
-        if is_far:
-            return [
-                f"{data.arms.mean():.1%} of units got {treatment}, but the design gives "
-                f"{chance.mean():.1%}. If the design is misstated, this estimate may be biased."
+                f"{counts[arm] / counts.sum():.1%} of units got {labels[arm]}, but the design "
+                f"gives {chances[:, arm].mean():.1%}. If the design is misstated, this estimate "
+                "may be biased."
             ]
         return []
 
 
 def read_mechanism(data: Dataset, options: Options, known: Mapping[str, float | str]) -> Mechanism:
     """`known` holds the sites' mechanisms, and is empty if they are to be estimated."""
-    if options.probability is not None:
-        constant = np.full(len(data.arms), options.probability)
-        note = f"Every unit had a chance of {options.probability:g} of the treatment."
-        return Mechanism(constant, constant, note)
-    if options.site is not None:
+    count = len(data.arm_labels)
+    if count > 2 and (options.probability is not None or (options.pools_sites and known)):
+        field = "site_probabilities" if options.probability is None else "probability"
+        raise InvalidInput(f"{field}: is for two arms, and there are {count}. Give the `ratio`.")
+    if data.later_labels and (options.ratio or options.pools_sites):
+        raise InvalidInput(
+            "With several stages, say how arms were assigned with `probability`, "
+            "`average_design` or `own_probability`."
+        )
+    if (chance := options.probability) is not None:
+        design = designs.constant(data, [1 - chance, chance])
+        stages = ", and of the second arm at each later stage" * bool(data.later_labels)
+        note = f"Every unit had a chance of {chance:g} of the treatment{stages}."
+        return Mechanism(design, design, note)
+    if options.ratio:
+        parts = _parts(data, options.ratio)
+        design, ratio = designs.constant(data, parts), ":".join(f"{part:g}" for part in parts)
+        note = f"Units were assigned to {some(data.arm_labels, count)} in the ratio {ratio}."
+        return Mechanism(design, design, note)
+    if options.site is not None and options.pools_sites:
         return _by_site(data, options.site, known)
-    average, own = (
-        None if name is None else _possible(data, name, columns.probabilities(data.table, name))
-        for name in (options.average_design, options.own_probability)
-    )
-    if average is not None:
-        return Mechanism(average, own, f"Column {shown(options.average_design)} gives ḡ.")
+    own = None if options.own_probability is None else designs.own(data, options.own_probability)
+    if (name := options.average_design) is not None:
+        source = f"Column {shown(name)} gives" if count == 2 else f"Columns {shown(name)}.ARM give"
+        return Mechanism(designs.average(data, name), own, f"{source} ḡ.")
     note = (
         "Only AD estimators apply. ADL estimators need ḡ, the mean of every unit's randomization "
         "function at each unit's covariates, and units' own probabilities do not determine it."
     )
     return Mechanism(None, own, note)
+
+
+def _parts(data: Dataset, ratio: Mapping[str, float]) -> list[float]:
+    """In the order of the arms."""
+    labels, parts = data.arm_labels, dict[int, float]()
+    for label, part in ratio.items():
+        arm = position(data.table, data.arm_name, labels, label)
+        if arm is None or arm in parts:
+            raise InvalidInput(
+                f"ratio: got {shown(label)}; allowed: each of {some(labels, len(labels))} once"
+            )
+        parts[arm] = part
+    for arm, label in enumerate(labels):
+        if arm not in parts:
+            cause = f"{shown(label)} has no part in the ratio, which names {some(ratio, 12)}."
+            if not (rows := data.arms == arm).any():
+                raise InvalidInput(f"ratio: {cause}")
+            cause += " Add it, or correct it if it is a slip."
+            raise data.table.refusal(data.table.first(rows), data.arm_name, cause)
+    return [parts[arm] for arm in range(len(labels))]
 
 
 def _by_site(data: Dataset, column: str, known: Mapping[str, float | str]) -> Mechanism:
@@ -88,25 +126,27 @@ def _by_site(data: Dataset, column: str, known: Mapping[str, float | str]) -> Me
         cause = "has no value; allowed: a site in every row with an arm."
         raise data.table.refusal(data.table.first(absent), column, cause)
     sizes = np.bincount(sites.codes)
-    if len(sizes) > MAX_SITES or (not known and len(sizes) > len(data.arms) / 2):
+    columns.require_sites(column, sites, len(data.arms) / (1 if known else 2))
+    if data.offered is not None:
         raise InvalidInput(
-            f"site: column {shown(column)} has {len(sizes):,} different values in "
-            f"{len(data.arms):,} rows ({some(sites.labels, 3)}), so it does not look like a site."
+            "site: cannot give the design of a trial whose arms opened and closed. Give the "
+            "`ratio`, `average_design` or `own_probability` as well."
         )
     function = _Stated(data, column, sites, known) if known else _Estimated(data, sites)
-    average, own = np.zeros(len(data.arms)), np.empty(len(data.arms))
+    average, own = np.zeros((2, len(data.arms), len(data.arm_labels)))
     for site, size in enumerate(sizes):
         chance, members = function.of(site), sites.codes == site
         average += size / len(data.arms) * chance
         own[members] = chance[members]
-    if np.isin(own, (0, 1)).all() and np.ptp(average) == 0:
+    if np.isin(own, (0, 1)).all() and not np.ptp(average, axis=0).any():
         raise NotEstimable(
             "Every site gave one arm only, so the treatment's effect cannot be told from the "
             "sites' own. If whole sites were randomized, use a method for cluster trials."
         )
     source = "as given" if known else "estimated from the data"
     note = f"ḡ pools the mechanisms of {len(sizes):,} sites, {source}."
-    return Mechanism(np.clip(average, 0, 1), _possible(data, column, own), note, sites.codes)
+    designs.possible(data, [column] * own.shape[1], own)
+    return Mechanism(np.clip(average, 0, 1)[:, None], own[:, None], note, sites.codes)
 
 
 class _Stated:
@@ -129,15 +169,15 @@ class _Stated:
     def of(self, site: int) -> Floats:
         chance = self._known[site]
         if isinstance(chance, str):
-            return columns.probabilities(self._table, chance)
-        return np.full(len(self._table), chance)
+            return designs.pair(columns.probabilities(self._table, chance))
+        return designs.pair(np.full(len(self._table), chance))
 
 
 class _Estimated:
-    """A site's share treated, or a logistic fit where the arm clearly follows the covariates."""
+    """A site's shares, or logistic fits where the arm clearly follows the covariates."""
 
     def __init__(self, data: Dataset, sites: Levels) -> None:
-        self._arms, self._sites = data.arms, sites.codes
+        self._arms, self._sites, self._count = data.arms, sites.codes, len(data.arm_labels)
         predictors = Predictors(data.covariates, tuple(map(len, data.levels)))
         self._features, blocks = predictors.expand(smooth=True)
         self._layout = Layout.of(blocks)
@@ -148,24 +188,16 @@ class _Estimated:
     def of(self, site: int) -> Floats:
         members = self._sites == site
         arms = self._arms[members]
-        if self._features.shape[1] == 1 or np.bincount(arms, minlength=2).min() < _LEAST_TO_MODEL:
-            return np.full(len(members), arms.mean())
+        counts = np.bincount(arms, minlength=self._count)
+        if self._features.shape[1] == 1 or counts.min() < _LEAST_TO_MODEL:
+            return np.tile(counts / len(arms), (len(members), 1))
         regression = Regression.of(self._features[members], np.zeros_like(arms), self._layout)
-        return regression.fit(arms * 1.0, "logit", self._caution).predict(self._features)[:, 0]
 
+        def chance(arm: int) -> Floats:
+            fitted = regression.fit((arms == arm) * 1.0, "logit", self._caution)
+            return fitted.predict(self._features)[:, 0]
 
-def _possible(data: Dataset, column: str, chance: Floats) -> Floats:
-    if (impossible := chance == 1 - data.arms).any():
-        row = data.table.first(impossible)
-        arm = shown(data.arm_labels[data.arms[row]])
-        cause = (
-            f"the chance of the treatment is {chance[row]:g}, yet the unit got "
-            f"{arm}. Correct the arm or the probability."
-        )
-        raise data.table.refusal(row, column, cause)
-    return chance
-
-
-def as_design(chance: Floats | None) -> Floats | None:
-    """Units × one stage × arms."""
-    return None if chance is None else np.stack([1 - chance, chance], axis=1)[:, None]
+        if self._count == 2:
+            return designs.pair(chance(1))
+        chances = np.column_stack([chance(arm) for arm in range(self._count)])
+        return chances / chances.sum(axis=1, keepdims=True)

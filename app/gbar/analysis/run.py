@@ -4,17 +4,21 @@ from collections.abc import Mapping
 
 from pydantic import Field
 
-from gbar.analysis.dataset import take_dataset
-from gbar.analysis.fits import build_sample, initial_fit, is_export, order_column
-from gbar.analysis.mechanisms import as_design, read_mechanism
+from gbar.analysis.dataset import Dataset
+from gbar.analysis.fits import build_sample, initial_fit
+from gbar.analysis.levels import some
+from gbar.analysis.mechanisms import read_mechanism
 from gbar.analysis.options import Options
 from gbar.analysis.plan import Plan
+from gbar.analysis.questions import questions
+from gbar.analysis.scope import Scope
 from gbar.analysis.warnings import gaps, lone_levels, misused_export, near_arm_echoes
-from gbar.errors import InvalidInput, shown
+from gbar.errors import shown
 from gbar.inference.estimands import Question
+from gbar.inference.family import Adjustment, Family, Unavailable
 from gbar.inference.report import Analysis, Estimate
-from gbar.protocol import parse
-from gbar.spelling import level_key
+from gbar.protocol import Value, parse
+from gbar.protocol.design import MAX_ARMS
 from gbar.tabular import Table
 
 
@@ -25,62 +29,62 @@ class Result(Estimate):
     notes: list[str] = Field(exclude=True)
 
 
-def run(table: Table, options: Options, plan: Plan, asked: Mapping[str, object]) -> Result:
-    """`asked` holds the fields of a `Question` other than the estimator."""
-    protocol, exported = plan.protocol, is_export(table, options)
-    data = take_dataset(
-        table,
-        options.arm,
-        _treatment(options, plan),
-        options.outcome,
-        plan.covariates if options.covariates is None else options.covariates,
-        control=options.control,
-        event=options.event,
-        categorical=options.categorical,
-        declared=plan.declared,
-        exported=exported,
-        id=options.id,
-        order=order_column(table, options, exported),
-        further=options.design_columns + plan.rule_columns,
-    )
-    sample = build_sample(data, options, plan, exported)
+class Compared(Adjustment, Result):
+    """One comparison of a family."""
+
+
+class Comparisons(Value):
+    """The fields of GET /comparisons, and notes on how they were made."""
+
+    comparisons: list[Compared]
+    unavailable: list[Unavailable]
+    notes: list[str] = Field(exclude=True)
+
+
+def run(
+    table: Table, options: Options, plan: Plan, asked: Mapping[str, object]
+) -> Result | Comparisons:
+    """`asked` holds the fields of a `Question` other than the estimator, arm and contrast."""
+    protocol, scope = plan.protocol, Scope(table, options, plan)
+    data = scope.dataset()
+    sample = build_sample(data, options, plan, scope.exported)
     known = options.site_probabilities or (protocol.design.site_probabilities if protocol else {})
     mechanism = read_mechanism(data, options, known)
     estimator = options.estimator or ("ad_tmle" if mechanism.average is None else "adl_tmle")
     question = parse(Question, {**asked, "estimator": estimator})
-    estimand = plan.estimand(question, data, sample.kind)
-    initial, fit_note = initial_fit(sample, data, options, plan, exported)
-    estimate = Analysis(
+    wanted = questions(question, data, sample.kind, options, plan, scope.every_arm)
+    fit = initial_fit(sample, data, options, plan, scope.exported)
+    analysis = Analysis(
         sample,
-        initial,
-        as_design(mechanism.average),
-        as_design(mechanism.own),
+        fit.start,
+        mechanism.average,
+        mechanism.own,
         mechanism.sites,
         excluded=len(data.rows_without_arm) + len(data.rows_in_other_arms),
         planned_size=options.planned_size or (protocol.planned_size if protocol else None),
-    ).report(question, estimand, question.alpha or plan.analysis.alpha)
+    )
 
-    control, treatment = map(shown, data.arm_labels)
-    kind = sample.kind.name
-    compared = f"The treatment is {treatment}, the control {control}, and the outcome is {kind}."
+    notes = [_compared(data, sample.kind.name), mechanism.note, fit.note]
     warnings = gaps(data, mechanism.chance_of(data.arms)) + misused_export(data, options)
-    if options.probability is not None:
+    if options.probability is not None or options.ratio:
         warnings += near_arm_echoes(data)
-    warnings += mechanism.warnings(data) + estimate.warnings
-    if not (exported or protocol):
-        warnings += lone_levels(data)
-    fields = dict(estimate) | {"warnings": warnings}
-    return Result(**fields, notes=[compared, mechanism.note, fit_note])
+    warnings += mechanism.warnings(data) + list(fit.warnings)
+    lesser = [] if scope.exported or protocol else lone_levels(data)
+
+    def fields(estimate: Estimate) -> dict[str, object]:
+        return dict(estimate) | {"warnings": warnings + estimate.warnings + lesser, "notes": notes}
+
+    alpha = question.alpha or plan.analysis.alpha
+    if not options.all_arms:
+        return Result.model_validate(fields(analysis.report(*wanted[0], alpha)))
+    family = Family.of(analysis, wanted)
+    pairs = zip(family.estimates(alpha), family.adjustments(alpha), strict=True)
+    compared = [Compared.model_validate(fields(one) | dict(adjusted)) for one, adjusted in pairs]
+    return Comparisons(comparisons=compared, unavailable=family.unavailable, notes=notes)
 
 
-def _treatment(options: Options, plan: Plan) -> object:
-    if plan.protocol is None:
-        if options.treatment is None:
-            raise InvalidInput("treatment: is required; give the arm's level for the treatment")
-        return options.treatment
-    control, treatment = plan.protocol.arms
-    if options.treatment is None:
-        return treatment
-    if level_key(options.treatment) == level_key(control):
-        raise InvalidInput(f"treatment: got {shown(control)}, which is the protocol's control arm")
-    return options.treatment
+def _compared(data: Dataset, kind: str) -> str:
+    if len(data.arm_labels) > 2:
+        return f"The arms are {some(data.arm_labels, MAX_ARMS)}, and the outcome is {kind}."
+    control, treatment = map(shown, data.arm_labels)
+    return f"The treatment is {treatment}, the control {control}, and the outcome is {kind}."

@@ -6,6 +6,7 @@ import numpy as np
 
 from gbar.analysis.dataset import Dataset
 from gbar.analysis.echoes import determining, strays_from_arm
+from gbar.analysis.exports import is_of_units
 from gbar.analysis.levels import some
 from gbar.analysis.options import Options
 from gbar.analysis.repeats import suspected_repeats
@@ -106,7 +107,7 @@ def near_arm_echoes(data: Dataset) -> list[str]:
 
 def misused_export(data: Dataset, options: Options) -> list[str]:
     warnings = []
-    if data.table.has("design_version") and name_key(options.average_design or "") == "probability":
+    if is_of_units(data.table) and name_key(options.average_design or "") == "probability":
         warnings.append(
             "In an export of units, 'probability' is each unit's own and is not ḡ. Give it as "
             "`own_probability`, or use the analysis export."

@@ -17,12 +17,20 @@ _ESTIMANDS = {
     "regime_mean": "Mean",
     "regime_contrast": "Difference in means",
 }
-_QUALIFIERS = {"regime": "under", "versus": "against", "subgroup": "in subgroup"}
+_QUALIFIERS = {
+    "arm": "of",
+    "contrast": "of contrast",
+    "regime": "under",
+    "versus": "against",
+    "subgroup": "in subgroup",
+}
 _COUNTS = {
     "n_enrolled": "Enrolled",
     "n_analyzed": "Analysed",
     "n_missing": "  with a missing outcome",
     "n_subgroup": "  in the subgroup",
+    "n_compared": "  in the compared arms",
+    "n_not_concurrent": "Not concurrent",
     "n_pending": "Pending",
     "n_excluded": "Excluded",
 }
@@ -56,7 +64,7 @@ def print_estimate(result: Mapping[str, Any], notes: Sequence[str] = ()) -> None
         ("Standard error", format(result["std_error"], scale)),
         (f"{level} interval, for one planned analysis", interval("ci")),
         (f"{level} interval, valid at any time", interval("anytime")),
-        ("p-value", f"{result['p_value']:.2g}" if result["p_value"] >= 1e-16 else "< 1e-16"),
+        ("p-value", _p_value(result["p_value"])),
     ]
     counts = [
         (label, f"{result[name]:,}")
@@ -75,10 +83,58 @@ def print_estimate(result: Mapping[str, Any], notes: Sequence[str] = ()) -> None
         console.print(plain(title, "bold"))
         console.print(_pairs(rows, width))
         console.print()
+    _print_remarks(console, notes, result["warnings"])
+
+
+def _print_remarks(console: Console, notes: Sequence[str], warnings: Sequence[str]) -> None:
     for note in notes:
         console.print(plain(note), soft_wrap=True)
-    for warning in result["warnings"]:
+    for warning in warnings:
         console.print(plain("Warning:", "bold yellow"), plain(warning), soft_wrap=True)
+
+
+def print_comparisons(family: Mapping[str, Any], notes: Sequence[str] = ()) -> None:
+    """Print the JSON of GET /comparisons."""
+    found = family["comparisons"]
+    scale, first = _number_format(min(one["std_error"] for one in found)), found[0]
+    level = f"{100 * (1 - first['alpha']):g}%"
+    table = Table(box=None, padding=(0, 0, 0, 2))
+    table.add_column("Comparison", overflow="fold")
+    for heading in ("Units", "Estimate", "SE", f"{level} simultaneous", "Adjusted p"):
+        table.add_column(heading, justify="right", overflow="fold")
+    for one in found:
+        table.add_row(
+            plain(_compared(one)),
+            f"{one['n_subgroup'] or one['n_compared'] or one['n_analyzed']:,}",
+            format(one["estimate"], scale),
+            format(one["std_error"], scale),
+            f"{one['simultaneous_low']:{scale}} to {one['simultaneous_high']:{scale}}",
+            _p_value(one["adjusted_p_value"]),
+        )
+    console = Console(highlight=False)
+    console.print(plain(_title({**first, "arm": None, "versus": None, "contrast": None}), "bold"))
+    console.print(table)
+    console.print("\nThe intervals and p-values hold for all the comparisons together (Dunnett).")
+    about: dict[str, list[str]] = {}
+    for one in found:
+        for warning in one["warnings"]:
+            about.setdefault(warning, []).append(_compared(one))
+    warnings = [
+        warning if len(names) == len(found) else f"{'; '.join(names)}: {warning}"
+        for warning, names in about.items()
+    ]
+    lacking = [
+        f"{_compared(one)} has no estimate. {one['reason']}" for one in family["unavailable"]
+    ]
+    _print_remarks(console, notes, lacking + warnings)
+
+
+def _compared(comparison: Mapping[str, Any]) -> str:
+    return str(comparison["contrast"] or f"{comparison['arm']} vs {comparison['versus']}")
+
+
+def _p_value(p: float) -> str:
+    return f"{p:.2g}" if p >= 1e-16 else "< 1e-16"
 
 
 def plain(text: str, style: str = "") -> Text:

@@ -21,7 +21,11 @@ def average_design(ledger: Ledger, cohort: Cohort, rows: Ints) -> Floats:
 
 def own_design(cohort: Cohort, rows: Ints) -> Floats:
     """Each unit's own g_i, multiplied along its stages as ḡ is."""
-    arms, design = cohort.arms[rows], cohort.designs[rows]
+    return along_stages(cohort.designs[rows], cohort.arms[rows])
+
+
+def along_stages(design: Floats, arms: Ints) -> Floats:
+    """Turns each stage's chances, in place, into those of the unit's whole path so far."""
     design[arms < 0] = np.eye(design.shape[2])[0]
     for stage in range(1, arms.shape[1]):
         design[:, stage] *= given(design[:, stage - 1], arms[:, stage - 1])[:, None]

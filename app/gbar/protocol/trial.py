@@ -20,7 +20,7 @@ MAX_LEVELS_IN_ALL = 500
 MAX_STAGES = 4
 
 # Exports put covariates beside these columns.
-_RESERVED = {
+RESERVED = {
     *("unit_id", "sequence", "site", "arm", "probability", "design_version", "outcome"),
     *("average_design", "initial_control", "initial_treatment", "outcome_min", "outcome_max"),
     *("response_control", "response_treatment", "outcome_status", "enrolled_at"),
@@ -226,7 +226,7 @@ class Protocol(Value):
     def _variables_are_sound(self) -> Self:
         require_distinct((covariate.name for covariate in self.all_covariates), "covariate names")
         for covariate in self.all_covariates:
-            if folded(covariate.name) in _RESERVED:
+            if folded(covariate.name) in RESERVED:
                 raise ValueError(
                     f"covariates: the name {shown(covariate.name)} is taken by a column of the "
                     "exports; choose another"

@@ -6,11 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gbar.arrays import NOT_RANDOMIZED, Floats, Ints
-from gbar.errors import Conflict
+from gbar.arrays import NOT_RANDOMIZED, NOT_RANDOMIZED_LABEL, Floats, Ints
 from gbar.inference.initial import Modelling, fit_initial
 from gbar.storage.times import stamp
 from gbar.tabular import write_csv
+from gbar.tabular.by_arm import for_arm, for_stage
 from gbar.trials.access.roles import Caller, Permission
 from gbar.trials.results.cut import Cut
 from gbar.trials.results.estimation import stored_average_design, take_cut
@@ -41,21 +41,25 @@ def as_csv(columns: Columns) -> Iterator[str]:
 
 def unit_columns(cut: Cut) -> Columns:
     rows = np.arange(len(cut.unit_ids))
-    counts = cut.ledger.counts(rows)
+    cohort, counts = cut.cohort, cut.ledger.counts(rows)
     columns: Columns = {
         "unit_id": cut.unit_ids,
         "sequence": (rows + 1).tolist(),
         "site": cut.sites,
         "arm": _arms(cut, rows, 0),
-        "probability": cut.cohort.probabilities[:, 0, 1].tolist(),
+        "probability": [None] * len(rows),
+        **_chances(cut, "probability", cohort.probabilities[:, 0]),
         "design_version": np.repeat(np.arange(len(counts)) + 1, counts).tolist(),
         "outcome": cut.cohort.outcomes.tolist(),
         **_covariates(cut, rows),
     }
     for stage in range(1, len(cut.protocol.stages)):
         columns[f"arm_{stage + 1}"] = _arms(cut, rows, stage)
-        columns[f"probability_{stage + 1}"] = cut.cohort.probabilities[:, stage, 1].tolist()
-    return columns
+        columns[f"probability_{stage + 1}"] = cohort.probabilities[:, stage, 1].tolist()
+    if not np.array_equal(cohort.designs, cohort.probabilities, equal_nan=True):
+        for stage, design in enumerate(cohort.designs.swapaxes(0, 1)):
+            columns |= _chances(cut, for_stage("design_probability", stage), design)
+    return columns | _offered(cut, rows)
 
 
 def conduct_columns(state: TrialState, at: str) -> Columns:
@@ -71,34 +75,59 @@ def conduct_columns(state: TrialState, at: str) -> Columns:
 
 def analysis_columns(cut: Cut, design: Floats) -> Columns:
     """Enough to reproduce the estimate, with no individual probability."""
-    if cut.protocol.later_stages:
-        raise Conflict(
-            "view: a trial with several stages has no one initial fit, since the earlier stages' "
-            "fits depend on the regime. Use view=units, or `gbar archive` to reproduce estimates."
-        )
     rows, sample = cut.analyzed, cut.sample
-    initial = fit_initial(sample, Modelling.of(cut.protocol))
     columns: Columns = {
         "unit_id": [cut.unit_ids[row] for row in rows],
         "sequence": (rows + 1).tolist(),
         "arm": _arms(cut, rows, 0),
         "outcome": sample.outcomes.tolist(),
-        "average_design": design[:, 0, 1].tolist(),
-        "initial_control": initial.outcome[:, 0].tolist(),
-        "initial_treatment": initial.outcome[:, 1].tolist(),
-        **_covariates(cut, rows),
+        **_chances(cut, "average_design", design[:, 0]),
     }
-    if not sample.observed.all():
-        columns["response_control"] = initial.response[:, 0, 0].tolist()
-        columns["response_treatment"] = initial.response[:, 0, 1].tolist()
+    if cut.protocol.later_stages:  # no one initial fit: the earlier stages' depend on the regime
+        columns |= _covariates(cut, rows)
+        for index, stage in enumerate(cut.protocol.later_stages, start=1):
+            columns[for_stage("arm", index)] = _arms(cut, rows, index)
+            columns |= _by_arm(for_stage("average_design", index), stage.arms, design[:, index])
+    else:
+        initial = fit_initial(sample, Modelling.of(cut.protocol))
+        columns |= _fitted(cut, "initial", initial.outcome) | _covariates(cut, rows)
+        if not sample.observed.all():
+            columns |= _fitted(cut, "response", initial.response[:, 0])
     for name, bound in zip(("outcome_min", "outcome_max"), sample.bounds, strict=True):
         if bound is not None:
             columns[name] = [bound] * len(rows)
-    return columns
+    if sample.kind.name != "binary" and np.isin(sample.outcomes[sample.observed], (0, 1)).all():
+        columns.setdefault("outcome_type", [sample.kind.name] * len(rows))
+    if sample.sites is not None and any(sites := [cut.sites_as_randomized[row] for row in rows]):
+        columns["site"] = sites
+    return columns | _offered(cut, rows)
+
+
+def _chances(cut: Cut, stem: str, chances: Floats) -> Columns:
+    """Of two arms, the second's says it all."""
+    arms = cut.protocol.arms
+    return {stem: chances[:, 1].tolist()} if len(arms) == 2 else _by_arm(stem, arms, chances)
+
+
+def _fitted(cut: Cut, stem: str, values: Floats) -> Columns:
+    if len(arms := cut.protocol.arms) > 2:
+        return _by_arm(stem, arms, values)
+    return {f"{stem}_control": values[:, 0].tolist(), f"{stem}_treatment": values[:, 1].tolist()}
+
+
+def _offered(cut: Cut, rows: Ints) -> Columns:
+    offered = cut.ledger.offered(rows)
+    return {} if offered is None else _by_arm("offered", cut.protocol.arms, offered.astype(int))
+
+
+def _by_arm(stem: str, arms: Sequence[str], values: Floats | Ints) -> Columns:
+    return {for_arm(stem, arm): column.tolist() for arm, column in zip(arms, values.T, strict=True)}
 
 
 def _arms(cut: Cut, rows: Ints, stage: int) -> list[str | None]:
-    labels = dict(enumerate(cut.protocol.stages[stage].arms)) | {NOT_RANDOMIZED: "(not randomized)"}
+    labels = dict(enumerate(cut.protocol.stages[stage].arms)) | {
+        NOT_RANDOMIZED: NOT_RANDOMIZED_LABEL
+    }
     return [labels.get(arm) for arm in cut.cohort.arms[rows, stage].tolist()]
 
 
