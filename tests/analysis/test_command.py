@@ -127,7 +127,10 @@ def test_the_manuals_examples_run(trial, analyzed, tmp_path, monkeypatch):
         else:
             lines = code.replace("\\\n", "").splitlines()
             results += [analyzed(*shlex.split(line)[2:]) for line in lines]
-    *effects, rule, reproduced = results
+    first, stated, family, pair, contrast, older, rule, reproduced = results
+    doses = zip([*family["comparisons"], pair, contrast], [-0.3, -0.8, -0.5, -0.55], strict=True)
+    assert all(abs(found["estimate"] - truth) < 3 * found["std_error"] for found, truth in doses)
+    effects = [first, stated, older]
     effects += [names["result"].model_dump(), names["from_arrays"].model_dump()]
     assert all(abs(found["estimate"] - 2) < 3 * found["std_error"] for found in effects)
     assert abs(rule["estimate"] - 1) < 3 * rule["std_error"]
