@@ -17,6 +17,9 @@ def test_an_enrolment_answers_with_the_fields_that_clients_rely_on(trial):
         "sequence",
         "arm",
         "probability",
+        "probabilities",
+        "design_probability",
+        "design_probabilities",
         "design_version",
         "enrolled_at",
     }

@@ -112,6 +112,7 @@ def test_the_reply_types_have_the_fields_that_the_service_describes(live):
     schemas["Outcome"] = schemas["RecordedOutcome"]
     types = {name: kind for name, kind in vars(replies).items() if hasattr(kind, "__total__")}
     del types["RowProblem"]  # described in place
+    del types["Verdict"]  # what a look and its comparisons share
     assert {name: set(get_type_hints(kind)) for name, kind in types.items()} == {
         name: set(schemas[name]["properties"]) for name in types
     }

@@ -3,6 +3,7 @@ import sys
 import pytest
 
 from gbar.cli import main
+from tests.trials.platforms import platform_trial
 from tests.trials.support import Intruder, eventful_trial, staged_trial
 
 
@@ -55,3 +56,9 @@ def gbar(monkeypatch, capsys):
         return stopped.value.code, "".join(capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def platform(http):
+    """Shared too: four arms, of which one opened late and one closed early."""
+    return platform_trial(http)

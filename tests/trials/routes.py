@@ -82,6 +82,8 @@ ROUTES = [
     page("POST /unblind", UNBLINDER, WHY | {"which": "u1"}),
     # Analysis
     Route("GET /estimate", STATISTICIAN),
+    Route("GET /comparisons", STATISTICIAN),
+    Route("GET /rerandomization", STATISTICIAN, query={"replications": "1"}, refusal=422),
     Route("POST /design/trace", STATISTICIAN, {"covariates": {"age": 44}}),
     Route("GET /export", STATISTICIAN),
     Route("GET /export", STATISTICIAN, query={"view": "analysis"}),
@@ -123,6 +125,8 @@ ROUTES = [
     page("GET /status", ADMIN),
     page("POST /status", ADMIN, {"status": "paused"}),
     Route("POST /trial/amend", ADMIN, WHY | {"changes": {"title": "A title"}}),
+    Route("POST /trial/arms", ADMIN, WHY | {"open": "third"}),
+    Route("POST /trial/arms", ADMIN, WHY | {"close": "third"}),
     *(Route(f"POST /trial/{step}", ADMIN, {}) for step in ("pause", "resume", "close", "lock")),
     page("POST /sign-out", ANY_KEY, {}),
 ]

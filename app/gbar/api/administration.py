@@ -9,8 +9,9 @@ from gbar.protocol import Protocol
 from gbar.trials.access import keys
 from gbar.trials.access.authentication import Key
 from gbar.trials.access.keys import Expiry, IssuedKey, KeyList, KeyRequest, Revocation
-from gbar.trials.conduct import amendments, lifecycle, overview
+from gbar.trials.conduct import amendments, arms, lifecycle, overview
 from gbar.trials.conduct.amendments import Amendment
+from gbar.trials.conduct.arms import ArmRequest
 from gbar.trials.conduct.lifecycle import CreatedTrial, StatusChange
 from gbar.trials.conduct.overview import Overview, TrialList
 from gbar.trials.record import trail
@@ -29,7 +30,12 @@ _THROAT_PAIN = {
         {"name": "smoker", "type": "category", "levels": ["no", "yes"], "required": False},
     ],
     "outcome": {"type": "continuous"},
-    "design": {"kind": "gbar_neyman", "burn_in": 40, "min_probability": 0.1},
+    "design": {
+        "kind": "gbar_neyman",
+        "burn_in": 40,
+        "min_probability": 0.1,
+        "balance": {"method": "lean"},
+    },
     "planned_size": 400,
     "refuse_similar_ids": True,
 }
@@ -102,6 +108,24 @@ def amend_trial(
     """Amend the protocol. A running trial can widen its variables and settle its analysis plan."""
     with service.write(caller) as change:
         amendments.amend(change, body)
+    return overview.overview(service, caller)
+
+
+@router.post("/trial/arms")
+def change_arms(
+    service: TheService,
+    caller: Admin,
+    body: Annotated[
+        ArmRequest,
+        example(
+            open={"trial": "throat-pain", "open": "honey", "reason": "approved as a third arm"},
+            close={"trial": "throat-pain", "close": "honey", "reason": "the committee's advice"},
+        ),
+    ],
+) -> Overview:
+    """Open an arm, or close one to new units. Its units stay in the trial. A repeat is safe."""
+    with service.write(caller) as change:
+        arms.change_arms(change, body)
     return overview.overview(service, caller)
 
 

@@ -4,19 +4,32 @@ from typing import Annotated
 
 from fastapi import Query
 from fastapi.responses import StreamingResponse
+from pydantic import Field
 
 from gbar.api.routing import Statistician, TheService, example, new_router
-from gbar.inference.estimands import Question
+from gbar.inference.estimands import EstimandName, EstimatorName, Question
 from gbar.trials.access.roles import Scoped
-from gbar.trials.results import estimation, exports, looks, trace
-from gbar.trials.results.cut import Estimate
+from gbar.trials.results import estimation, exports, looks, rerandomization, trace
+from gbar.trials.results.cut import Comparisons, Estimate
 from gbar.trials.results.looks import Look, LookList, LookRequest
+from gbar.trials.results.rerandomization import Rerandomization, RerandomizationQuery
 from gbar.trials.results.trace import Trace, TraceRequest
 
 router = new_router("Analysis")
 
 
 class EstimateQuery(Scoped, Question):
+    pass
+
+
+class ComparisonsQuery(Scoped):
+    estimator: EstimatorName = "adl_tmle"
+    estimand: EstimandName = Field("ate", description="A difference or a ratio")
+    alpha: float | None = Field(None, ge=1e-6, le=0.5, description="The protocol's by default")
+    subgroup: str | None = Field(None, description="A subgroup named in the protocol")
+
+
+class RerunQuery(Scoped, RerandomizationQuery):
     pass
 
 
@@ -34,6 +47,22 @@ def estimate(
 ) -> Estimate:
     """Estimate from the stored average design, as in `/estimate?estimand=risk_ratio`."""
     return estimation.estimate(service, caller, query)
+
+
+@router.get("/comparisons")
+def comparisons(
+    service: TheService, caller: Statistician, query: Annotated[ComparisonsQuery, Query()]
+) -> Comparisons:
+    """Each arm against the control, or else the protocol's contrasts, adjusted for their number."""
+    return estimation.comparisons(service, caller, Question(**query.model_dump(exclude={"trial"})))
+
+
+@router.get("/rerandomization")
+def rerandomize(
+    service: TheService, caller: Statistician, query: Annotated[RerunQuery, Query()]
+) -> Rerandomization:
+    """Test for any effect by rerunning the trial's own design. Ten minutes' work is the limit."""
+    return rerandomization.rerandomize(service, caller, query)
 
 
 @router.post("/design/trace")

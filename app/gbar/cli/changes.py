@@ -1,13 +1,14 @@
-"""The commands that put a running trial right."""
+"""The commands that change a running trial, or put it right."""
 
 import json
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from gbar.cli import views
-from gbar.cli.connection import DEFAULT_URL, AsJson, Key, Trial, Url, connect
+from gbar.cli.connection import DEFAULT_URL, AsJson, Key, Trial, Url, Yes, confirm, connect
 from gbar.errors import InvalidInput, shown
 
 Reason = Annotated[str, typer.Option(help="Goes into the audit trail.")]
@@ -45,6 +46,40 @@ def amend(
         inner[name] = _value(text)
     with connect(url, key, trial) as client:
         views.show(client.amend_trial(patch, reason=reason), as_json, views.amended)
+
+
+def arms(
+    opened: Annotated[
+        str | None, typer.Option("--open", metavar="ARM", help="A new arm, or a closed one.")
+    ] = None,
+    closed: Annotated[
+        str | None, typer.Option("--close", metavar="ARM", help="Its units stay in the trial.")
+    ] = None,
+    ratio: Annotated[
+        float | None, typer.Option(help="A new arm's part in the ratio. The last arm's by default.")
+    ] = None,
+    reason: Annotated[str | None, typer.Option(help="Goes into the audit trail.")] = None,
+    url: Url = DEFAULT_URL,
+    key: Key = None,
+    trial: Trial = None,
+    as_json: AsJson = False,
+    yes: Yes = False,
+) -> None:
+    """Show a trial's arms, open one, or close one to new units."""
+    changes = (opened, closed, ratio, reason) != (None,) * 4
+    if changes and ((opened is None) == (closed is None) or reason is None):
+        raise InvalidInput("Give either --open ARM or --close ARM, with --reason.")
+    if ratio is not None and not (opened and math.isfinite(ratio)):
+        raise InvalidInput("--ratio: allowed: a number, with --open")
+    with connect(url, key, trial) as client:
+        if opened is not None and reason is not None:
+            confirm(f"Open {shown(opened)}? An arm can be closed, but not removed or renamed.", yes)
+            overview = client.open_arm(opened, reason=reason, ratio=ratio)
+        elif closed is not None and reason is not None:
+            overview = client.close_arm(closed, reason=reason)
+        else:
+            overview = client.status()
+    views.show(overview, as_json, views.arms)
 
 
 def correct(

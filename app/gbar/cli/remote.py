@@ -27,10 +27,14 @@ def check(
     as_json: Annotated[bool, typer.Option("--json", help="Print it with every default.")] = False,
 ) -> None:
     """Check a protocol file, and show how it reads. Needs no server."""
+    from gbar.protocol import advice
     from gbar.protocol.files import read_protocol
 
     checked = read_protocol(protocol)
     views.show(checked.model_dump(mode="json"), as_json, lambda _: views.protocol(checked))
+    views.warn(advice.warnings(checked))
+    for suggestion in advice.suggestions(checked):
+        views.say(f"Suggestion: {suggestion}", err=as_json)
 
 
 @app.command(rich_help_panel=_PANEL)
@@ -82,6 +86,7 @@ for _verb, _step in _STEPS.items():
 
 
 app.command(rich_help_panel=_PANEL)(changes.amend)
+app.command(rich_help_panel=_PANEL)(changes.arms)
 app.command(rich_help_panel=_PANEL)(changes.correct)
 app.add_typer(keys.app, name="keys", rich_help_panel=_PANEL)
 app.add_typer(imports.app, name="import", rich_help_panel=_PANEL)

@@ -8,7 +8,7 @@ import typer
 
 from gbar.cli import views
 from gbar.cli.connection import DEFAULT_URL, AsJson, Key, Url, Yes, confirm, connect
-from gbar.cli.tables import print_estimate
+from gbar.cli.tables import print_comparisons, print_estimate
 from gbar.errors import InvalidInput, shown
 
 app = typer.Typer()
@@ -16,6 +16,10 @@ looks = typer.Typer(help="Take and list formal interim looks.", no_args_is_help=
 
 _PANEL = "Results"
 app.add_typer(looks, name="looks", rich_help_panel=_PANEL)
+
+Estimator = Annotated[str, typer.Option(help="adl_tmle, ad_tmle, adl_aipw or ad_aipw.")]
+Alpha = Annotated[float | None, typer.Option(help="The protocol's by default.")]
+Subgroup = Annotated[str | None, typer.Option(help="One named in the protocol.")]
 
 
 @app.command(rich_help_panel=_PANEL)
@@ -27,15 +31,18 @@ def estimate(
             "regime_contrast."
         ),
     ] = "ate",
-    estimator: Annotated[
-        str, typer.Option(help="adl_tmle, ad_tmle, adl_aipw or ad_aipw.")
-    ] = "adl_tmle",
-    alpha: Annotated[float | None, typer.Option(help="The protocol's by default.")] = None,
-    subgroup: Annotated[str | None, typer.Option(help="One named in the protocol.")] = None,
+    estimator: Estimator = "adl_tmle",
+    alpha: Alpha = None,
+    subgroup: Subgroup = None,
     regime: Annotated[
         str | None, typer.Option(help="A policy's name, or one arm a stage, with commas.")
     ] = None,
-    versus: Annotated[str | None, typer.Option(help="What regime_contrast subtracts.")] = None,
+    arm: Annotated[str | None, typer.Option(help="The second by default.")] = None,
+    versus: Annotated[
+        str | None,
+        typer.Option(help="The arm in place of the control, or what regime_contrast subtracts."),
+    ] = None,
+    contrast: Annotated[str | None, typer.Option(help="One named in the protocol.")] = None,
     url: Url = DEFAULT_URL,
     key: Key = None,
     as_json: AsJson = False,
@@ -48,9 +55,47 @@ def estimate(
             alpha=alpha,
             subgroup=subgroup,
             regime=regime,
+            arm=arm,
             versus=versus,
+            contrast=contrast,
         )
     views.show(result, as_json, print_estimate)
+
+
+@app.command(rich_help_panel=_PANEL)
+def comparisons(
+    estimand: Annotated[str, typer.Option(help="ate, risk_ratio or odds_ratio.")] = "ate",
+    estimator: Estimator = "adl_tmle",
+    alpha: Alpha = None,
+    subgroup: Subgroup = None,
+    url: Url = DEFAULT_URL,
+    key: Key = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compare each arm with the control, or show the protocol's contrasts, all at once."""
+    with connect(url, key) as client:
+        result = client.comparisons(
+            estimand=estimand, estimator=estimator, alpha=alpha, subgroup=subgroup
+        )
+    views.show(result, as_json, print_comparisons)
+
+
+@app.command(rich_help_panel=_PANEL)
+def rerandomization(
+    replications: Annotated[
+        int | None, typer.Option(help="999 by default, or fewer if each takes long.")
+    ] = None,
+    arm: Annotated[str | None, typer.Option(help="All the comparisons by default.")] = None,
+    versus: Annotated[str | None, typer.Option(help="The arm in place of the control.")] = None,
+    contrast: Annotated[str | None, typer.Option(help="One named in the protocol.")] = None,
+    url: Url = DEFAULT_URL,
+    key: Key = None,
+    as_json: AsJson = False,
+) -> None:
+    """Test for any effect, by rerunning the trial's own design with new draws."""
+    with connect(url, key) as client:
+        result = client.rerandomization(replications, arm=arm, versus=versus, contrast=contrast)
+    views.show(result, as_json, views.rerandomized)
 
 
 @looks.command("list")

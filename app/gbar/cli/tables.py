@@ -104,7 +104,7 @@ def print_comparisons(family: Mapping[str, Any], notes: Sequence[str] = ()) -> N
         table.add_column(heading, justify="right", overflow="fold")
     for one in found:
         table.add_row(
-            plain(_compared(one)),
+            plain(comparison_name(one)),
             f"{one['n_subgroup'] or one['n_compared'] or one['n_analyzed']:,}",
             format(one["estimate"], scale),
             format(one["std_error"], scale),
@@ -118,19 +118,21 @@ def print_comparisons(family: Mapping[str, Any], notes: Sequence[str] = ()) -> N
     about: dict[str, list[str]] = {}
     for one in found:
         for warning in one["warnings"]:
-            about.setdefault(warning, []).append(_compared(one))
+            about.setdefault(warning, []).append(comparison_name(one))
     warnings = [
         warning if len(names) == len(found) else f"{'; '.join(names)}: {warning}"
         for warning, names in about.items()
     ]
     lacking = [
-        f"{_compared(one)} has no estimate. {one['reason']}" for one in family["unavailable"]
+        f"{comparison_name(one)} has no estimate. {one['reason']}" for one in family["unavailable"]
     ]
     _print_remarks(console, notes, lacking + warnings)
 
 
-def _compared(comparison: Mapping[str, Any]) -> str:
-    return str(comparison["contrast"] or f"{comparison['arm']} vs {comparison['versus']}")
+def comparison_name(comparison: Mapping[str, Any]) -> str:
+    if comparison.get("arm"):
+        return f"{comparison['arm']} vs {comparison['versus']}"
+    return comparison.get("contrast") or "the first two arms"
 
 
 def _p_value(p: float) -> str:

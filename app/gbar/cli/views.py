@@ -9,11 +9,12 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from gbar.cli.tables import plain
+from gbar.cli.tables import comparison_name, plain
 
 if TYPE_CHECKING:
     from gbar.client import replies
     from gbar.protocol import Covariate, Outcome, Protocol
+    from gbar.protocol.balance import Balancing
 
 Answer = TypeVar("Answer")
 
@@ -53,19 +54,25 @@ def grid(header: Sequence[str], rows: Iterable[Sequence[Any]], numeric: Sequence
 
 def protocol(checked: "Protocol") -> None:
     design, plan = checked.design, checked.analysis
+    has_ratio = bool(design.ratio) or len(checked.arms) > 2
     assigning = f"{design.kind}, burn-in {design.burn_in}, clip {design.min_probability:g}"
     if design.kind == "fixed":
-        assigning = f"fixed at {design.site_probabilities or design.initial_probability}"
+        chance = design.site_probabilities or design.initial_probability
+        assigning = "fixed" if has_ratio else f"fixed at {chance}"
     window = checked.outcome.follow_up_days
     looks = plan.looks and f"{plan.looks.spending} at {_commas(plan.looks.fractions, '.0%')}"
     facts = [
         ("Title", checked.title),
-        ("Arms", f"{checked.arms[0]} (control), {checked.arms[1]}"),
+        ("Arms", f"{checked.arms[0]} (control), {_commas(checked.arms[1:])}"),
+        ("Closed arms", _commas(checked.closed_arms)),
+        ("Starting shares", has_ratio and _commas(checked.shares, ".3g")),
         *((f"Stage {n} arms", _commas(s.arms)) for n, s in enumerate(checked.later_stages, 2)),
         ("Outcome", checked.outcome.type + _limits(checked.outcome)),
         ("Follow-up", window and f"{window:g} days"),
         *((f"Covariate {c.name}", _covariate(c)) for c in checked.all_covariates),
         ("Design", assigning),
+        ("Balance", checked.balancing and _balance(checked.balancing)),
+        ("Contrasts", _commas(contrast.name for contrast in plan.contrasts)),
         ("Sites", _commas(checked.known_sites)),
         ("Planned size", checked.planned_size),
         ("Looks", looks),
@@ -74,6 +81,12 @@ def protocol(checked: "Protocol") -> None:
     ]
     say(f"The protocol of {checked.id} is valid.", "bold")
     grid(["Part", "Reads as"], [fact for fact in facts if fact[1]])
+
+
+def _balance(balancing: "Balancing") -> str:
+    method = balancing.settings.method
+    sizes = f" of {_commas(balancing.block_sizes)}" if method == "blocks" else ""
+    return f"{method}{sizes}, on {_commas(balancing.factors) or 'the sizes of the arms'}"
 
 
 def _commas(values: Iterable[Any], style: str = "") -> str:
@@ -96,6 +109,7 @@ def created(trial: "replies.CreatedTrial") -> None:
         say(f"  {role:<13} {key}")
     if "statistician" not in trial["keys"]:
         say(f"For estimates: gbar keys issue NAME --role statistician --trial {trial['id']}")
+    warn(trial.get("warnings", ()))
 
 
 def trials(summaries: "list[replies.TrialSummary]") -> None:
@@ -124,6 +138,15 @@ def status(trial: "replies.Overview") -> None:
         counts = f"{due['analyzed']:,} analysed, planned at {due['planned_at']:,}"
         say(f"Look {due['number']} is due: {counts}.", "bold yellow")
     _late_amendments(trial)
+
+
+def arms(trial: "replies.Overview") -> None:
+    (control, *others), closed = trial["protocol"]["arms"], trial["protocol"].get("closed_arms")
+    rows = [
+        [arm, "(hidden)" if closed is None else "closed" if arm in closed else "open"]
+        for arm in others
+    ]
+    grid(["Arm", "Status"], [[control, "control"], *rows])
 
 
 def amended(trial: "replies.Overview") -> None:
@@ -170,22 +193,39 @@ def looks(taken: "Sequence[replies.Look]") -> None:
     if not taken:
         say("No look has been taken.")
         return
-    header = ["Look", "Date", "Units", "Estimate", "Repeated interval", "z", "Bound", "Advice"]
+    verdicts = [(look, one) for look in taken for one in _verdicts(look)]
+    named = any(look.get("comparisons") for look in taken)
+    figures = ["Units", "Estimate", "Repeated interval", "z", "Bound"]
     rows = [
         [
             look["number"],
             look["taken_at"][:10],
-            f"{look['result']['n_analyzed']:,}",
-            f"{look['result']['estimate']:.3g}",
-            f"{look['repeated_ci_low']:.3g} to {look['repeated_ci_high']:.3g}",
-            f"{look['z']:.2f}",
-            f"{look['boundary']:.2f}",
-            look["recommendation"].replace("_", " "),
+            *([comparison_name(one)] if named else []),
+            f"{one['result']['n_analyzed']:,}",
+            f"{one['result']['estimate']:.3g}",
+            f"{one['repeated_ci_low']:.3g} to {one['repeated_ci_high']:.3g}",
+            f"{one['z']:.2f}",
+            f"{one['boundary']:.2f}",
+            one["recommendation"].replace("_", " "),
         ]
-        for look in taken
+        for look, one in verdicts
     ]
-    grid(header, rows, numeric=header[2:-1])
-    warn(f"Look {look['number']}: {text}" for look in taken for text in look["result"]["warnings"])
+    grid(["Look", "Date", *["Comparison"] * named, *figures, "Advice"], rows, numeric=figures)
+    for look, one in verdicts:
+        about = f"Look {look['number']}" + (f", {comparison_name(one)}" if named else "")
+        warn(f"{about}: {text}" for text in one["result"]["warnings"])
+    for look in taken:
+        for left in look.get("unavailable") or ():
+            say(f"Look {look['number']} did not test {comparison_name(left)}. {left['reason']}")
+
+
+def _verdicts(look: "replies.Look") -> "Sequence[replies.Verdict]":
+    comparisons = look.get("comparisons")
+    return comparisons if comparisons else (look,)
+
+
+def rerandomized(test: "replies.Rerandomization") -> None:
+    say(f"p = {test['p_value']:.3g}, from {test['replications']:,} reruns of the trial's design.")
 
 
 def imported(report: "replies.ImportReport", err: bool = False) -> None:

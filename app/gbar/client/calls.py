@@ -130,8 +130,21 @@ class Client(Session):
     # A statistician's key
 
     def estimate(self, **question: Any) -> replies.Estimate:
-        """Takes `estimator`, `estimand`, `alpha`, `subgroup`, `regime` and `versus`."""
+        """Takes `estimator`, `estimand`, `alpha`, `subgroup`, `regime`, and which arms.
+
+        Those are `arm`, against the control or `versus`, or a `contrast` of the protocol.
+        """
         return self._get("/estimate", **question)
+
+    def comparisons(self, **question: Any) -> replies.Comparisons:
+        """The protocol's whole family. Takes `estimator`, `estimand`, `alpha` and `subgroup`."""
+        return self._get("/comparisons", **question)
+
+    def rerandomization(
+        self, replications: int | None = None, **question: Any
+    ) -> replies.Rerandomization:
+        """Takes `arm`, `versus` and `contrast`. It can take minutes, so allow a long `timeout`."""
+        return self._get("/rerandomization", replications=replications, **question)
 
     def trace(self, covariates: Covariates | None = None) -> list[dict[str, Any]]:
         return self._post("/design/trace", covariates=dict(covariates or {}))["steps"]
@@ -185,6 +198,13 @@ class Client(Session):
 
     def amend_trial(self, changes: Mapping[str, Any], *, reason: str) -> replies.Overview:
         return self._post("/trial/amend", changes=dict(changes), reason=reason)
+
+    def open_arm(self, arm: str, *, reason: str, ratio: float | None = None) -> replies.Overview:
+        """A new arm, or one that is closed. `ratio` is a new arm's part in the design's ratio."""
+        return self._post("/trial/arms", open=arm, ratio=ratio, reason=reason)
+
+    def close_arm(self, arm: str, *, reason: str) -> replies.Overview:
+        return self._post("/trial/arms", close=arm, reason=reason)
 
     def issue_key(
         self, name: str, role: str, *, site: str | None = None, expires_at: datetime | None = None

@@ -6,6 +6,7 @@ from typing import Any, NotRequired, TypedDict
 class CreatedTrial(TypedDict):
     id: str
     keys: dict[str, str]
+    warnings: list[str]
 
 
 class TrialSummary(TypedDict):
@@ -64,7 +65,10 @@ class Assignment(TypedDict):
     randomized: NotRequired[bool]
     arm: NotRequired[str]
     code: NotRequired[str]
-    probability: NotRequired[float]
+    probability: NotRequired[float | None]
+    probabilities: NotRequired[dict[str, float]]
+    design_probability: NotRequired[float | None]
+    design_probabilities: NotRequired[dict[str, float]]
     design_version: NotRequired[int]
     warnings: NotRequired[list[str]]
 
@@ -106,6 +110,8 @@ class Estimate(TypedDict):
     subgroup: str | None
     regime: str | None
     versus: str | None
+    arm: str | None
+    contrast: str | None
     estimate: float
     std_error: float
     degrees_of_freedom: float | None
@@ -123,17 +129,40 @@ class Estimate(TypedDict):
     n_missing: int
     n_excluded: int
     n_subgroup: int | None
+    n_compared: int | None
+    n_not_concurrent: int | None
+    method: int
     diagnostics: dict[str, Any]
     warnings: list[str]
     plan_amendments: list[PlanAmendment] | None
 
 
-class Look(TypedDict):
-    number: int
-    taken_at: str
-    data_entry: int
+class Comparison(Estimate):
+    adjusted_p_value: float
+    step_down_p_value: float
+    simultaneous_low: float
+    simultaneous_high: float
+
+
+class Unavailable(TypedDict):
+    arm: str | None
+    versus: str | None
+    contrast: str | None
+    reason: str
+
+
+class Comparisons(TypedDict):
+    comparisons: list[Comparison]
+    unavailable: list[Unavailable]
+
+
+class Rerandomization(TypedDict):
+    p_value: float
+    replications: int
+
+
+class Verdict(TypedDict):
     information_fraction: float
-    final: bool
     alpha_spent: float
     boundary: float
     z: float
@@ -141,6 +170,23 @@ class Look(TypedDict):
     repeated_ci_low: float
     repeated_ci_high: float
     result: Estimate
+
+
+class ComparisonVerdict(Verdict):
+    arm: str | None
+    versus: str | None
+    contrast: str | None
+    weighted_units: float
+
+
+class Look(Verdict):
+    number: int
+    taken_at: str
+    data_entry: int
+    final: bool
+    comparisons: list[ComparisonVerdict] | None
+    unavailable: list[Unavailable] | None
+    comparison_alpha: float | None
 
 
 class Key(TypedDict):

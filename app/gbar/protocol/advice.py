@@ -22,8 +22,13 @@ def warnings(protocol: Protocol) -> list[str]:
 
 
 def suggestions(protocol: Protocol) -> list[str]:
-    if protocol.balancing:
-        return []
+    if balancing := protocol.balancing:
+        if balancing.settings.method == "lean" or protocol.disclosure != "open":
+            return []
+        return [
+            "The disclosure is 'open', so enrollers see the design and each unit's probabilities, "
+            'and can often foretell the next arm. Set "disclosure": "concealed" to hide both.'
+        ]
     return [
         'Each unit is drawn by its own coin. Add "balance": {"method": "lean"} to the design: it '
         "keeps the arms alike in size, covariates and sites, so the trial needs fewer patients."

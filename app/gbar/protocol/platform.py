@@ -36,7 +36,7 @@ class ArmChange(Value):
             document["design"] |= {"initial_probability": 0.5}
             if self.ratio or len(set(ratio)) > 1 or protocol.design.ratio:
                 document["design"]["ratio"] = [*ratio, self.ratio or ratio[-1]]
-        elif self.ratio is not None:
+        elif self.ratio is not None and not self._has_its_ratio(protocol):
             raise InvalidInput("ratio: is for a new arm. The others keep the part that they have.")
         elif self.open is not None:
             closed.discard(choose("open", self.open, arms))
@@ -57,6 +57,11 @@ class ArmChange(Value):
         changed = parse(Protocol, document).balancing or balancing
         balance["block_sizes"] = [times * sum(changed.ratio) for times in repeats]
         return parse(Protocol, document)
+
+    def _has_its_ratio(self, protocol: Protocol) -> bool:
+        """Then this may be the request that opened it, sent again."""
+        arms = protocol.positions("open", [self.open] if self.open else [])
+        return [_ratio(protocol)[arm] for arm in arms] == [self.ratio]
 
 
 def _ratio(protocol: Protocol) -> list[float]:

@@ -139,6 +139,11 @@ class Protocol(Value):
             self.pair(arm, self.arms[0]) for arm in self.arms[1:]
         )
 
+    @property
+    def is_one_pair(self) -> bool:
+        """Whether a question need not say which arms it is about."""
+        return len(self.arms) == 2 and not self.analysis.contrasts
+
     def pair(self, arm: str, versus: str) -> Comparison:
         (first,), (second,) = self.positions("arm", [arm]), self.positions("versus", [versus])
         if first == second:

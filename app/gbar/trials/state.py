@@ -70,6 +70,10 @@ class TrialState:
     def protocol(self) -> Protocol:
         return self.engine.protocol
 
+    @property
+    def may_enroll_again(self) -> bool:
+        return self.status in ("open", "paused")
+
     def ids_of(self, row: int) -> list[str]:
         """Every id that a unit has had, from the one it was randomized with to its own."""
         return [*self._earlier_ids.get(row, ()), self.unit_ids[row]]

@@ -132,8 +132,9 @@ def allowed_to_learn(role, disclosure):
 
 def kinds_in(text, hidden):
     found = {kind for kind, values in hidden.items() if any(value in text for value in values)}
-    # The protocol names both arms, and that tells nothing.
-    return found | ({"arm"} if sum(arm in text for arm in ARMS) == 1 else set())
+    # The protocol names both arms, and so do probabilities by arm. That tells nothing.
+    is_told = sum(arm in text for arm in ARMS) == 1 or any(f'"arm":"{a}"' in text for a in ARMS)
+    return found | ({"arm"} if is_told else set())
 
 
 def masked(text, may):

@@ -77,6 +77,13 @@ def judge(state: TrialState, amended: Protocol, sightings: Sequence[Row]) -> boo
     has_looked = any(entry["action"] == Action.LOOK_TAKEN for entry in sightings)
     if has_looked and amended.analysis.looks is None:
         raise Conflict("changes.analysis: a look has spent alpha, so the plan must keep its looks.")
+    if has_looked and any(
+        c not in new["analysis"]["contrasts"] for c in old["analysis"]["contrasts"]
+    ):
+        raise Conflict(
+            "changes.analysis: a look has tested the contrasts, so each must stay as it is. "
+            "Others can be added."
+        )
     if not plan_changes(state.protocol, amended):
         return None
     return any(
@@ -92,7 +99,9 @@ def _faults(old: Row, new: Row) -> Iterator[str]:
         after = new[name]
         if name in _FREE or before == after:
             continue
-        if name == "covariates":
+        if name in ("arms", "closed_arms"):
+            yield f"{name}: a running trial opens and closes arms by POST /trial/arms alone."
+        elif name == "covariates":
             yield from _covariate_faults(name, before, after)
         elif name == "later_stages" and len(before) == len(after):
             for stage, amended in zip(before, after, strict=True):

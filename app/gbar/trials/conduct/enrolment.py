@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer
 from sqlalchemy import Connection, select
 
 from gbar.arrays import NO_ARMS, NOT_REACHED
@@ -17,8 +17,9 @@ from gbar.protocol.values import folded, is_blank
 from gbar.storage.chain import Action, Row
 from gbar.storage.tables import assignments, design_versions
 from gbar.trials.access.roles import Caller, Permission, Scoped
-from gbar.trials.allocations import chance_columns, version_row
+from gbar.trials.allocations import chance_columns, chances_of, design_of, version_row
 from gbar.trials.conduct.twins import check_new_id, likely_twins, warnings_of
+from gbar.trials.method import METHOD
 from gbar.trials.service import Change
 from gbar.trials.state import TrialState
 
@@ -51,10 +52,22 @@ class Assignment(Value):
     randomized: bool | None = Field(None, description="Given for later stages")
     arm: str | None = None
     code: str | None = Field(None, description="Stands for the arm in a blinded trial")
-    probability: float | None = Field(None, description="Of the second arm")
+    probability: float | None = Field(None, description="Of the second arm. Null with more arms")
+    probabilities: dict[str, float] | None = Field(None, description="The unit's chance of each")
+    design_probability: float | None = Field(None, description="`probability` before the balance")
+    design_probabilities: dict[str, float] | None = None
     design_version: int | None = None
     enrolled_at: str = Field(description="When this assignment was made")
     warnings: list[str] | None = Field(None, description="Names likely twins of the id, if any")
+
+    # With a return type, OpenAPI would describe that type and not the fields.
+    @model_serializer(mode="wrap")
+    def _null_is_not_hidden(self, serialize: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        fields = serialize(self)
+        if fields.get("probabilities"):
+            fields.setdefault("probability", None)
+            fields.setdefault("design_probability", None)
+        return fields
 
 
 def describe(caller: Caller, protocol: Protocol, row: Row) -> Assignment:
@@ -62,10 +75,16 @@ def describe(caller: Caller, protocol: Protocol, row: Row) -> Assignment:
     visible: Row = {"enrolled_at": row["at"], "warnings": row.get("warnings")}
     if row["stage"] > 1:
         visible |= {"stage": row["stage"], "randomized": row["arm"] is not None}
+    arms = protocol.stages[row["stage"] - 1].arms
     if caller.sees_arms(protocol) and row["arm"] is not None:
-        visible["arm"] = protocol.stages[row["stage"] - 1].arms[row["arm"]]
+        visible["arm"] = arms[row["arm"]]
     if caller.sees_probabilities(protocol):
         visible |= {"probability": row["probability"], "design_version": row["design_version"]}
+        if row["arm"] is not None:  # by the arms that the trial had then, so a repeat is the same
+            design = design_of(row)
+            visible["probabilities"] = dict(zip(arms, chances_of(row), strict=False))
+            visible["design_probabilities"] = dict(zip(arms, design, strict=False))
+            visible["design_probability"] = design[1] if len(design) == 2 else None
     return Assignment(unit_id=row["unit_id"], sequence=row["sequence"], code=row["code"], **visible)
 
 
@@ -105,6 +124,8 @@ def enroll(change: Change, request: Enrolment) -> tuple[Assignment, bool]:
     detail: Row = {"site": site} if site else {}
     if warnings:
         detail |= {"warnings": warnings, "distinct": request.distinct}
+    if issue and issue.fit:
+        detail["fit_method"] = METHOD
     if issue and issue.version.fit_failure:
         detail["fit_failure"] = issue.version.fit_failure
     stored = change.append(

@@ -4,7 +4,7 @@ from pydantic import Field
 
 from gbar.design.chance import new_secret
 from gbar.errors import Conflict, shown
-from gbar.protocol import Protocol, Reason, Value
+from gbar.protocol import Protocol, Reason, Value, advice
 from gbar.storage.chain import Action, Chain, start_chain
 from gbar.storage.tables import protocols, statuses
 from gbar.trials.access.keys import KeyRequest, add_key
@@ -25,6 +25,7 @@ class CreatedTrial(Value):
     keys: dict[str, str] = Field(
         description="Shown only this once. Only an `open` trial gets its statistician's key here"
     )
+    warnings: list[str] = Field([], description="What the protocol allows, but is likely unwise")
 
 
 class StatusChange(Scoped):
@@ -47,7 +48,7 @@ def create_trial(service: Service, caller: Caller, protocol: Protocol) -> Create
             str(role): add_key(chain, now, caller.actor, KeyRequest(name=role, role=role)).key
             for role in roles
         }
-    return CreatedTrial(id=protocol.id, keys=issued)
+    return CreatedTrial(id=protocol.id, keys=issued, warnings=advice.warnings(protocol))
 
 
 def set_status(change: Change, status: Status, reason: str | None) -> None:

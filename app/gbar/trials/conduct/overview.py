@@ -37,7 +37,8 @@ class Overview(Value):
     randomized_in_error: int
     sites: list[SiteCounts]
     protocol: dict[str, Any] = Field(
-        description="Never has the seed. Lacks the design for a role that may not see probabilities"
+        description="Never has the seed. For a role that may not see probabilities it lacks the "
+        "design and, in a blinded trial, `closed_arms`"
     )
     look_due: DueLook | None = Field(None, description="For statisticians, admins and monitors")
     plan_amendments: list[PlanAmendment] = Field([], description="For the same roles")
@@ -77,6 +78,8 @@ def overview(service: Service, caller: Caller) -> Overview:
         by_site.setdefault(site, Counter()).update({outcome: count, "enrolled": count})
     sees_design = caller.may(Permission.ADMINISTER) or caller.sees_probabilities(protocol)
     hidden = {"seed"} if sees_design else {"seed", "design"}
+    if protocol.disclosure == "blinded" and not sees_design:
+        hidden.add("closed_arms")  # which would rule arms out for the units enrolled since
     return Overview(
         id=protocol.id,
         status=status,

@@ -17,6 +17,7 @@ _OPEN_DETAIL = {
     *(Action.UNIT_ENROLLED, Action.UNIT_ADVANCED, Action.UNIT_FLAGGED, Action.UNIT_CORRECTED),
     *(Action.LOOK_TAKEN, Action.UNBLINDED_READ, Action.EDC_CHANGED, Action.DATABASE_RESTORED),
 }
+_DESIGN, _FITS = {"design", "closed_arms"}, {"fit_failure", "fit_method"}
 
 
 class TrailFilter(Scoped):
@@ -90,9 +91,11 @@ def _blinded(caller: Caller, entry: Row) -> Row:
     """A reason tends to quote the value that it explains, so the two are hidden together."""
     detail, is_open = entry["detail"] or {}, entry["action"] in _OPEN_DETAIL
     if entry["action"] == Action.PROTOCOL_AMENDED:
-        is_open = caller.may(Permission.ADMINISTER) or "design" not in detail["new"]
-    # A failed fit tells of the outcomes by arm.
-    visible = {n: v for n, v in detail.items() if is_open and n != "fit_failure"}
+        is_open = caller.may(Permission.ADMINISTER) or _DESIGN.isdisjoint(detail["new"])
+    elif entry["action"] == Action.ARMS_CHANGED:
+        is_open = caller.may(Permission.ADMINISTER)
+    # A fit, and whether it failed, tell of the outcomes by arm.
+    visible = {n: v for n, v in detail.items() if is_open and n not in _FITS}
     if entry["reason"] and (not is_open or "with_covariates" in detail):
         entry = entry | {"reason": None, "reason_hidden": True}
     return entry | {"detail": visible or None}

@@ -11,20 +11,21 @@ from gbar.arrays import Floats, Ints
 from gbar.design.average import average_design, own_design
 from gbar.design.cohort import Cohort
 from gbar.design.ledger import Ledger
-from gbar.errors import NotEstimable
+from gbar.errors import NotEstimable, shown
 from gbar.inference import report
 from gbar.inference.estimands import Estimand, Question
+from gbar.inference.family import Adjustment, Family, Unavailable
 from gbar.inference.initial import Modelling
 from gbar.inference.report import Analysis
 from gbar.inference.sample import Sample
-from gbar.protocol import Protocol
+from gbar.protocol import Protocol, Value
+from gbar.protocol.values import folded
+from gbar.trials.method import METHOD
 from gbar.trials.state import PlanAmendment, TrialState
-
-METHOD = 1
-"""Raise this when a change alters estimates, so that stored results are not taken for new ones."""
 
 
 class Estimate(report.Estimate):
+    method: int = Field(1, description="Numbers gbar's method. It rises when estimates change")
     plan_amendments: list[PlanAmendment] | None = Field(
         None, description="Changes to the analysis plan since the first enrolment, if any"
     )
@@ -33,6 +34,15 @@ class Estimate(report.Estimate):
     def late_amendments(self) -> list[PlanAmendment]:
         """Those made after someone had seen unblinded results. `warnings` tells of them too."""
         return [made for made in self.plan_amendments or () if made.after_unblinding]
+
+
+class Comparison(Adjustment, Estimate):
+    pass
+
+
+class Comparisons(Value):
+    comparisons: list[Comparison]
+    unavailable: list[Unavailable] = Field(description="Those that have too little data")
 
 
 @dataclass(frozen=True)
@@ -67,7 +77,17 @@ class Cut:
     def sample(self) -> Sample:
         cohort, rows = self.cohort, self.analyzed
         known = cohort.covariates, cohort.arms, cohort.outcomes
-        return Sample.of(self.protocol, rows, *known, offered=self.ledger.offered(rows))
+        return Sample.of(self.protocol, rows, *known, self.site_codes, self.ledger.offered(rows))
+
+    @cached_property
+    def site_codes(self) -> Ints | None:
+        """Each unit's site, as corrected. None if no unit has one."""
+        if not any(self.sites):
+            return None
+        codes: dict[str, int] = {}
+        spellings = dict.fromkeys(self.sites)
+        known = {site: codes.setdefault(folded(site or ""), len(codes)) for site in spellings}
+        return np.array([known[site] for site in self.sites])
 
     def require_outcomes(self) -> None:
         try:
@@ -109,7 +129,34 @@ class Cut:
         found = self.analysis(design).report(
             question.named(self.protocol), self.estimand(question), alpha
         )
-        result = Estimate(**dict(found), plan_amendments=self.plan_amendments or None)
+        result, arms = self.annotated(found), self.protocol.arms
+        if len(arms) > 2 and not (question.arm or question.contrast or question.regime):
+            result.warnings.append(
+                f"The trial has {len(arms)} arms and none was named, so this is about "
+                f"{shown(arms[1])} and {shown(arms[0])} alone. Name an `arm`, or ask for all the "
+                "comparisons."
+            )
+        return result
+
+    def family(self, question: Question, design: Floats) -> Family:
+        """The question, asked of each of the protocol's comparisons."""
+        asked = [(one, self.estimand(one)) for one in question.family(self.protocol)]
+        return Family.of(self.analysis(design), asked)
+
+    def comparisons(self, question: Question, design: Floats) -> Comparisons:
+        family, alpha = (
+            self.family(question, design),
+            question.alpha or self.protocol.analysis.alpha,
+        )
+        pairs = zip(family.estimates(alpha), family.adjustments(alpha), strict=True)
+        found = [Comparison(**dict(self.annotated(one)), **dict(joint)) for one, joint in pairs]
+        return Comparisons(comparisons=found, unavailable=family.unavailable)
+
+    def annotated(self, found: report.Estimate) -> Estimate:
+        """With what the trial's own history adds."""
+        result = Estimate(
+            **dict(found), method=METHOD, plan_amendments=self.plan_amendments or None
+        )
         if failures := self.ledger.failed_fits:
             result.warnings.append(
                 f"{failures} refits of the design failed, and each kept the design before it. "

@@ -5,9 +5,11 @@ from sqlalchemy import delete, select
 
 from gbar.arrays import Floats
 from gbar.inference.estimands import Estimand, Question
+from gbar.protocol import Protocol
 from gbar.storage.tables import average_designs, estimates
 from gbar.trials.access.roles import Caller, Permission
-from gbar.trials.results.cut import METHOD, Cut, Estimate
+from gbar.trials.method import METHOD
+from gbar.trials.results.cut import Comparisons, Cut, Estimate
 from gbar.trials.service import Service
 
 
@@ -36,8 +38,23 @@ def estimate(service: Service, caller: Caller, question: Question) -> Estimate:
         insert = service.database.insert(estimates).values(key | row)
         with service.database.writing() as connection:
             connection.execute(insert.on_conflict_do_update(index_elements=list(key), set_=row))
-    service.audit_read(caller, "estimate", estimator=question.estimator, estimand=question.estimand)
+    service.audit_read(caller, "estimate", **_asked(question))
     return result
+
+
+def comparisons(service: Service, caller: Caller, question: Question) -> Comparisons:
+    """Each arm against the control, or else the protocol's contrasts."""
+    cut = take_cut(service, caller)
+    for one in question.family(cut.protocol):  # a wrong question is refused before there are data
+        Estimand.of(cut.protocol, one, cut.cohort.covariates[:0])
+    result = cut.comparisons(question, stored_average_design(service, cut))
+    service.audit_read(caller, "comparisons", **_asked(question))
+    return result
+
+
+def _asked(question: Question) -> dict[str, object]:
+    """For the trail. It names no arm, since monitors read it, and the choice of one is telling."""
+    return {"estimator": question.estimator, "estimand": question.estimand, "method": METHOD}
 
 
 def stored_average_design(service: Service, cut: Cut) -> Floats:
@@ -63,11 +80,11 @@ def stored_average_design(service: Service, cut: Cut) -> Floats:
             connection.execute(
                 delete(estimates).filter_by(**trial).where(estimates.c.entry < cut.entry)
             )
-    return unpack_design(packed, len(cut.protocol.stages))
+    return unpack_design(packed, cut.protocol)
 
 
-def unpack_design(packed: bytes, stages: int) -> Floats:
-    return np.frombuffer(packed, dtype="<f8").reshape(-1, stages, 2)
+def unpack_design(packed: bytes, protocol: Protocol) -> Floats:
+    return np.frombuffer(packed, dtype="<f8").reshape(-1, len(protocol.stages), len(protocol.arms))
 
 
 def _point(cut: Cut) -> dict[str, object]:

@@ -5,12 +5,15 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from gbar.arrays import Floats
 from gbar.errors import InvalidInput
 from gbar.protocol import Label, Protocol, Value
 from gbar.protocol.values import choose
 from gbar.trials.access.roles import Caller, Permission, Scoped
 from gbar.trials.conduct.enrolment import BlankIsNone
 from gbar.trials.service import Service
+
+ByArm = dict[str, float]
 
 
 class TraceRequest(Scoped):
@@ -22,14 +25,20 @@ class TraceRequest(Scoped):
 
 
 class TraceStep(Value):
+    """A single share is the second arm's, and null with more than two arms."""
+
     design_version: int
     first_sequence: int
     size: int = Field(description="The number of units it was issued for (m)")
     units: int = Field(description="The number enrolled under it")
     neyman: float | None = Field(description="The estimated Neyman allocation (π̂)")
     target: float | None
-    probability: float
-    average: float = Field(description="ḡ after its units")
+    probability: float | None
+    average: float | None = Field(description="ḡ after its units, since the arms last changed")
+    neyman_shares: ByArm | None
+    targets: ByArm | None
+    probabilities: ByArm
+    averages: ByArm
     fit_outcomes: int | None = Field(description="How many outcomes its fit saw")
     fit_failure: str | None = Field(description="Set if its refit failed, and the last was kept")
 
@@ -41,29 +50,40 @@ class Trace(Value):
 def trace(service: Service, caller: Caller, request: TraceRequest) -> Trace:
     with service.read(caller, Permission.ANALYSE) as state:
         protocol, ledger = state.protocol, state.engine.ledger.copy()
-        issued = state.engine.cohort.probabilities[:, 0, 1].copy()
+        issued = state.engine.cohort.designs[:, 0].copy()
     history, arms = _history(protocol, request)
     site = request.site and protocol.check_site(request.site)
 
-    steps, reached, treated = [], 0.0, 0.0
+    names = protocol.stages[arms.shape[1]].arms
+
+    def fields(scalar: str, by_arm: str, shares: Floats | None) -> dict[str, Any]:
+        if shares is None:
+            return {scalar: None, by_arm: None}
+        named = dict(zip(names, shares.ravel().tolist(), strict=True))
+        return {scalar: named[names[1]] if len(names) == 2 else None, by_arm: named}
+
+    steps, starts = [], {period.first_row + 1 for period in ledger.periods}
     counts = ledger.counts(np.arange(len(issued))).tolist()
     walk = ledger.steps(arms.shape[1], history, arms) if counts else ()
     for units, step in zip(counts, walk, strict=True):
-        version, probability = step.version, step.probabilities[0, 1]
+        version, shares = step.version, step.probabilities[0]
+        if version.first_sequence in starts:
+            reached, summed = 0.0, np.zeros(len(names))
         if version.site_probabilities:
-            probability = float(issued[version.first_sequence - 1 :][:units].mean())
-        reached += units * step.reach
-        treated += units * step.reach * probability
+            shares = issued[version.first_sequence - 1 :][:units].mean(axis=0)
+        reached, summed = reached + units * step.reach, summed + units * step.reach * shares
+        if site in version.site_probabilities:
+            shares = np.array(version.at_site(site))
         steps.append(
             TraceStep(
                 design_version=version.number,
                 first_sequence=version.first_sequence,
                 size=version.size,
                 units=units,
-                neyman=None if step.neyman is None else step.neyman[0, 1],
-                target=None if step.targets is None else step.targets[0, 1],
-                probability=version.site_probabilities.get(site or "", probability),
-                average=treated / reached,
+                **fields("neyman", "neyman_shares", step.neyman),
+                **fields("target", "targets", step.targets),
+                **fields("probability", "probabilities", shares),
+                **fields("average", "averages", summed / reached),
                 fit_outcomes=version.fit and ledger.fits[version.fit - 1].outcomes,
                 fit_failure=version.fit_failure,
             )

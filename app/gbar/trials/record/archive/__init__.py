@@ -13,11 +13,11 @@ from gbar.storage.bundle import MANIFEST, BundleWriter, read_bundle, write_bundl
 from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, Head, Row, audit_salt
 from gbar.storage.snapshot import snapshot
 from gbar.storage.tables import HISTORY, audit, identities
+from gbar.trials.method import METHOD
 from gbar.trials.record.archive.views import check_views, write_views
 from gbar.trials.record.verification import Verification, verify_records
 from gbar.trials.record.verification.records import Records
 from gbar.trials.record.verification.results import Results
-from gbar.trials.results.cut import METHOD
 from gbar.trials.service import Service
 from gbar.trials.state import TrialState
 

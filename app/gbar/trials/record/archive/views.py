@@ -12,6 +12,7 @@ from gbar.errors import InvalidInput, NotEstimable
 from gbar.inference.estimands import Question
 from gbar.protocol import Protocol, parse
 from gbar.storage.bundle import BundleReader, BundleWriter
+from gbar.tabular.by_arm import for_arm
 from gbar.trials.record.verification.records import Mismatch
 from gbar.trials.record.verification.replay import replaying
 from gbar.trials.record.verification.results import Results, agree
@@ -26,11 +27,8 @@ from gbar.trials.results.exports import (
 from gbar.trials.state import TrialState
 
 _PROTOCOL, _ESTIMATES, _ANALYSIS = "protocol.json", "estimates.json", "analysis.csv"
-# Another processor may round these columns differently. The rest must match to the letter.
-_FITTED = {
-    *("average_design", "first_arm", "second_arm"),
-    *("initial_control", "initial_treatment", "response_control", "response_treatment"),
-}
+# Another processor may round columns that start so differently. The rest must match to the letter.
+_FITTED = ("average_design", "first_arm", "second_arm", "initial_", "response_")
 
 
 def write_views(bundle: BundleWriter, state: TrialState, at: str, results: Results) -> None:
@@ -62,7 +60,7 @@ def check_views(
         results.found.count("estimates", sum("result" in item for item in again))
     for name, columns in _tables(state, cut, results):
         if repeatable or name != _ANALYSIS:
-            _check_csv(name, bundle.lines(name), columns)
+            _check_csv(name, bundle.lines(name), columns, state.protocol)
             results.found.count("CSV files")
 
 
@@ -83,7 +81,10 @@ def _estimates(cut: Cut, results: Results) -> list[dict[str, object]]:
     for question in _questions(cut.protocol):
         item: dict[str, object] = {"question": question.model_dump(exclude_none=True)}
         try:
-            item["result"] = cut.estimate(question, results.design(cut)).model_dump(mode="json")
+            answer = (
+                cut.estimate if cut.protocol.is_one_pair or question.regime else cut.comparisons
+            )
+            item["result"] = answer(question, results.design(cut)).model_dump(mode="json")
         except NotEstimable as error:
             item["warnings"] = [str(error)]
         items.append(item)
@@ -95,22 +96,25 @@ def _tables(state: TrialState, cut: Cut, results: Results) -> Iterator[tuple[str
     with suppress(NotEstimable):
         design = results.design(cut)
         units, stages = design.shape[:2]
+        names = [for_arm("average_design", arm) for arm in cut.protocol.arms]
+        if len(names) == 2:
+            names = ["first_arm", "second_arm"]
         yield (
             "average_design.csv",
             {
                 "sequence": np.repeat(cut.analyzed + 1, stages).tolist(),
                 "stage": list(range(1, stages + 1)) * units,
-                "first_arm": design[:, :, 0].ravel().tolist(),
-                "second_arm": design[:, :, 1].ravel().tolist(),
+                **{name: design[:, :, arm].ravel().tolist() for arm, name in enumerate(names)},
             },
         )
         if stages == 1:
             yield _ANALYSIS, analysis_columns(cut, design)
 
 
-def _check_csv(name: str, lines: Iterable[str], columns: Columns) -> None:
+def _check_csv(name: str, lines: Iterable[str], columns: Columns, protocol: Protocol) -> None:
     computed = csv.reader(io.StringIO("".join(as_csv(columns)), newline=""))
-    fitted = [column in _FITTED for column in columns]
+    covariates = {covariate.name for covariate in protocol.all_covariates}
+    fitted = [column.startswith(_FITTED) and column not in covariates for column in columns]
     pairs = zip_longest(csv.reader(lines), computed, fillvalue=list[str]())
     try:
         for number, (stored, again) in enumerate(pairs, start=1):

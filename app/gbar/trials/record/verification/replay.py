@@ -11,8 +11,9 @@ import numpy as np
 from sqlalchemy import Table
 
 from gbar.design.versions import Version
-from gbar.errors import Conflict
-from gbar.protocol import Protocol
+from gbar.errors import Conflict, InvalidInput
+from gbar.protocol import Protocol, parse
+from gbar.protocol.platform import ArmChange
 from gbar.protocol.rules import meets
 from gbar.storage import tables
 from gbar.storage.chain import Action, Row
@@ -131,7 +132,7 @@ class Replay:
     @cached_property
     def _trail(self) -> dict[int, Row]:
         """The audit entries by which amendments are judged."""
-        actions = (*SIGHTINGS, Action.PROTOCOL_AMENDED)
+        actions = (*SIGHTINGS, Action.PROTOCOL_AMENDED, Action.ARMS_CHANGED)
         return {e["entry"]: e for e in self.records.rows(tables.audit) if e["action"] in actions}
 
     def _protocol_fault(self, row: Row) -> str | None:
@@ -142,6 +143,9 @@ class Replay:
         if row["entry"] not in self._trail:
             return "the trail does not show it as an amendment"
         old, new = self.state.protocol, Protocol.model_validate(row["document"])
+        if (entry := self._trail[row["entry"]])["action"] == Action.ARMS_CHANGED:
+            is_sound = stated == (None, None) and self._changes_arms(entry["detail"], new)
+            return None if is_sound else "it is not the change of arms that the trail shows"
         earlier = (entry for number, entry in self._trail.items() if number < row["entry"])
         try:
             late = judge(self.state, new, [e for e in earlier if e["action"] in SIGHTINGS])
@@ -155,6 +159,13 @@ class Replay:
         ):
             return "it misstates when the plan was amended, or whether results had been seen"
         return None
+
+    def _changes_arms(self, detail: Row, new: Protocol) -> bool:
+        try:
+            changed = parse(ArmChange, detail).applied_to(self.state.protocol)
+        except InvalidInput:
+            return False
+        return self.state.may_enroll_again and changed.model_dump() == new.model_dump()
 
     def _identity_fault(self, row: Row) -> str | None:
         position, sites = row["sequence"] - 1, self.state.protocol.known_sites

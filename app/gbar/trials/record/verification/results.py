@@ -11,12 +11,13 @@ from gbar.errors import GbarError
 from gbar.inference.estimands import Question
 from gbar.storage import tables
 from gbar.storage.chain import Row
+from gbar.trials.method import METHOD
 from gbar.trials.record.verification.chance import TOLERANCE
 from gbar.trials.record.verification.records import Mismatch, Verification, mismatch
 from gbar.trials.record.verification.replay import Replay, replaying
-from gbar.trials.results.cut import METHOD, Cut, Estimate
+from gbar.trials.results.cut import Cut, Estimate
 from gbar.trials.results.estimation import unpack_design
-from gbar.trials.results.looks import Look, evaluate_look
+from gbar.trials.results.looks import Look, evaluate_look, examine
 
 ESTIMATE_TOLERANCE = 1e-6  # relative: fits iterate, and another processor rounds differently
 _PROSE = ("warnings", "interval_guide")
@@ -73,10 +74,9 @@ class Results:
             design = self.design(cut)
             if not _same_design(np.array(row["average_design"], dtype=float), design):
                 return "its average design does not follow from history"
-            result = look.result
-            if self.is_repeatable(row["method"]):
-                result = cut.estimate(Question(), design)
-            again = evaluate_look(cut, result, earlier, look.final)
+            is_repeatable = self.is_repeatable(row["method"])
+            evidence = examine(cut, design, earlier) if is_repeatable else look.evidence
+            again = evaluate_look(cut, evidence, earlier, look.final)
         except GbarError:
             return "it could not have been taken then"
         if row["number"] != again.number or not agree(
@@ -92,7 +92,7 @@ class Results:
         for row in records.rows(tables.average_designs):
             cut = self._cut("average_designs", row["entry"], row["at"], end)
             try:
-                stored = unpack_design(row["design"], len(cut.protocol.stages))
+                stored = unpack_design(row["design"], cut.protocol)
                 sound = len(stored) == row["analyzed"] and _same_design(stored, self.design(cut))
             except (GbarError, TypeError, ValueError):
                 sound = False

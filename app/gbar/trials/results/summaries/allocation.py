@@ -19,10 +19,10 @@ _LEAST_GROUP = 10  # once there are units enough
 
 @dataclass(frozen=True)
 class Curves:
-    """The chance of the second arm, against `x`. NaN where a design has no such quantity."""
+    """The chance of one arm, against `x`. NaN where a design has no such quantity."""
 
     x: Floats
-    average: Floats  # ḡ
+    average: Floats  # ḡ, since the arms last changed
     target: Floats
     neyman: Floats  # π̂
     current: Floats  # g
@@ -40,16 +40,16 @@ class Profile:
 
 @dataclass(frozen=True)
 class Issued:
-    """The probabilities that units received, in groups of consecutive units."""
+    """The chances of one arm that units had, in groups of consecutive units."""
 
     enrolled: Floats  # by the end of each group
     mean: Floats
     low: Floats  # the 10th percentile
     high: Floats  # the 90th
-    share_treated: Floats  # of all the units so far
+    share_treated: Floats  # the arm's, of all the units so far
 
 
-def profile(cut: Cut, name: str | None = None, at: str | None = None) -> Profile:
+def profile(cut: Cut, name: str | None = None, at: str | None = None, arm: int = 1) -> Profile:
     """Given no name, the covariate along which the design varies most. The cut needs a unit."""
     stage = cut.protocol.stages[0]
     typical = np.array([_typical(cut, column) for column in range(len(stage.covariates))])
@@ -58,7 +58,9 @@ def profile(cut: Cut, name: str | None = None, at: str | None = None) -> Profile
     grid, chosen = typical[None], typical.copy()
     if names := [known.name for known in stage.covariates]:
         if name is None:
-            column = max(range(len(names)), key=lambda c: _variation(cut, _grid(cut, typical, c)))
+            column = max(
+                range(len(names)), key=lambda c: _variation(cut, _grid(cut, typical, c), arm)
+            )
         else:
             column = names.index(choose("covariate", name, names))
         covariate, grid = stage.covariates[column], _grid(cut, typical, column)
@@ -67,7 +69,7 @@ def profile(cut: Cut, name: str | None = None, at: str | None = None) -> Profile
             value = covariate.check(at)
             chosen[column] = covariate.encode({covariate.name: value})
 
-    enrolled, curves = _walk(cut, np.vstack([grid, chosen]))
+    enrolled, curves = _walk(cut, np.vstack([grid, chosen]), arm)
     shown = np.unique(np.linspace(0, len(enrolled) - 1, _MOST_STEPS).round().astype(int))
     along, over_time = curves[:, -1, :-1], curves[:, shown, -1]
     deviations = _deviations(cut, grid)
@@ -76,34 +78,37 @@ def profile(cut: Cut, name: str | None = None, at: str | None = None) -> Profile
     )
 
 
-def issued(cut: Cut) -> Issued:
+def issued(cut: Cut, arm: int = 1) -> Issued:
     count = len(cut.unit_ids)
     wanted = min(max(count // _LEAST_GROUP, _FEWEST_GROUPS), _MOST_GROUPS, count)
-    groups = np.array_split(cut.cohort.probabilities[:, 0, 1], wanted)
+    groups = np.array_split(cut.cohort.probabilities[:, 0, arm], wanted)
     ends = np.cumsum([len(group) for group in groups])
     low, high = np.array([np.quantile(group, [0.1, 0.9]) for group in groups]).T
     means = np.array([group.mean() for group in groups])
     return Issued(
-        ends * 1.0, means, low, high, np.cumsum(cut.cohort.arms[:, 0] == 1)[ends - 1] / ends
+        ends * 1.0, means, low, high, np.cumsum(cut.cohort.arms[:, 0] == arm)[ends - 1] / ends
     )
 
 
-def _walk(cut: Cut, covariates: Floats) -> tuple[Floats, Floats]:
+def _walk(cut: Cut, covariates: Floats, arm: int) -> tuple[Floats, Floats]:
     """The number enrolled after each version, and the fields of `Curves` as 4 × versions × rows."""
     counts = cut.ledger.counts(np.arange(len(cut.unit_ids)))
     enrolled = np.cumsum(counts)
     curves = np.full((4, len(counts), len(covariates)), np.nan)
     average, target, neyman, current = curves
     for index, step in enumerate(cut.ledger.steps(0, covariates, NO_ARMS)):
-        current[index] = step.probabilities[:, 1]
+        current[index] = step.probabilities[:, arm]
         if step.version.site_probabilities:
             end = enrolled[index]
-            current[index] = cut.cohort.probabilities[end - counts[index] : end, 0, 1].mean()
+            current[index] = cut.cohort.designs[end - counts[index] : end, 0, arm].mean()
         if step.version.rule == "gbar_neyman" and step.targets is not None:
-            target[index] = step.targets[:, 1]
+            target[index] = step.targets[:, arm]
         if step.neyman is not None:
-            neyman[index] = step.neyman[:, 1]
-    average[:] = np.cumsum(counts[:, None] * current, axis=0) / enrolled[:, None]
+            neyman[index] = step.neyman[:, arm]
+    for period in cut.ledger.periods:
+        own = slice(period.versions[0].number - 1, period.versions[-1].number)
+        sizes = counts[own, None]
+        average[own] = np.cumsum(sizes * current[own], axis=0) / np.cumsum(sizes, axis=0)
     return enrolled * 1.0, curves
 
 
@@ -136,14 +141,15 @@ def _grid(cut: Cut, typical: Floats, column: int) -> Floats:
 
 
 def _deviations(cut: Cut, covariates: Floats) -> Floats | None:
-    if not cut.ledger.fits or cut.protocol.design.kind == "benefit":
+    if not cut.ledger.versions[-1].fit or cut.protocol.design.kind == "benefit":
         return None
     features = cut.ledger.bases[0].expand(covariates)
-    return np.sqrt(variances(cut.ledger.fits[-1].models[0], features))
+    fitted = np.sqrt(variances(cut.ledger.fits[-1].models[0], features))
+    return fitted if fitted.shape[1] == len(cut.protocol.arms) else None  # or one has opened since
 
 
-def _variation(cut: Cut, covariates: Floats) -> float:
+def _variation(cut: Cut, covariates: Floats, arm: int) -> float:
     """How far the Neyman allocation ranges over these patients."""
     if (deviations := _deviations(cut, covariates)) is None:
         return 0.0
-    return round(float(np.ptp(deviations[:, 1] / (deviations.sum(axis=1) + 1e-300))), 6)
+    return round(float(np.ptp(deviations[:, arm] / (deviations.sum(axis=1) + 1e-300))), 6)

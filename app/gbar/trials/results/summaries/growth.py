@@ -2,6 +2,7 @@
 
 Each point is an analysis of its own: of the analysed units among the first so many enrolled, with
 ḡ and every model taken over those units alone. It is computed again only if their data change.
+The count starts when the compared arms were first open together.
 """
 
 import hashlib
@@ -56,7 +57,7 @@ def current(service: Service, cut: Cut, question: Question) -> tuple[Estimate, F
     result, design = _latest.get(key, analyse)
     # Units outside the analysis change these counts and nothing else.
     enrolled, excluded = len(cut.unit_ids), int(np.sum(~cut.cohort.included))
-    pending = enrolled - excluded - result.n_analyzed
+    pending = enrolled - excluded - len(cut.analyzed)
     counts = {"n_enrolled": enrolled, "n_excluded": excluded, "n_pending": pending}
     return result.model_copy(update=counts), design
 
@@ -65,9 +66,13 @@ def growth(
     cut: Cut, question: Question, latest: Estimate, frozen: Sequence[Estimate] = ()
 ) -> Growth:
     """`frozen` holds the looks' answers to the same question, which cost nothing to add."""
+    concurrent, opened = cut.analyzed, 0
+    if (offered := cut.ledger.offered(np.arange(len(cut.unit_ids)))) is not None:
+        together = np.asarray(offered[:, cut.estimand(question).arms].all(axis=1))
+        concurrent, opened = concurrent[together[concurrent]], int(together.argmax())
     prefixes = {}  # a much smaller size would have an interval that dwarfs the rest
     for size in _SIZES:
-        rows = cut.analyzed[: np.searchsorted(cut.analyzed, size)]
+        rows = concurrent[: np.searchsorted(concurrent, opened + size)]
         if 0.08 * latest.n_analyzed < len(rows) <= 0.9 * latest.n_analyzed:
             prefixes[len(rows)] = rows
     points = (
@@ -95,6 +100,7 @@ def _fingerprint(cut: Cut, question: Question, rows: Ints) -> bytes:
         cut.cohort.covariates,
         cut.cohort.arms,
         cut.cohort.outcomes,
+        *([] if cut.site_codes is None else [cut.site_codes]),
     ):
         digest.update(column[rows].tobytes())
     return digest.digest()

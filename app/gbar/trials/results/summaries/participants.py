@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gbar.arrays import Flags, Floats
+from gbar.design.cohort import Cohort
 from gbar.trials.results.cut import Cut
 from gbar.trials.state import TrialState
 
@@ -28,7 +29,7 @@ class Flow:
 @dataclass(frozen=True)
 class Flows:
     pooled: Flow
-    arms: tuple[Flow, Flow]
+    arms: tuple[Flow, ...]
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,21 @@ class Characteristic:
     name: str
     level: str | None  # set for an indicator
     pooled: Summary
-    arms: tuple[Summary, Summary]
-    difference: float  # standardised, second arm less first
-    weighted_difference: float  # among the analysed, weighted by 1/ḡ(A|W)
+    arms: tuple[Summary, ...]
+    differences: tuple[float, ...]  # standardised: each later arm less its concurrent controls
+    weighted_differences: tuple[float, ...]  # among the analysed, weighted by 1/ḡ(A|W)
+
+    @property
+    def difference(self) -> float:
+        return _largest(self.differences)
+
+    @property
+    def weighted_difference(self) -> float:
+        return _largest(self.weighted_differences)
+
+
+def _largest(differences: tuple[float, ...]) -> float:
+    return max((one for one in differences if not np.isnan(one)), key=abs, default=np.nan)
 
 
 def flows(state: TrialState, at: str) -> Flows:
@@ -68,8 +81,11 @@ def flows(state: TrialState, at: str) -> Flows:
     def flow(members: Flags) -> Flow:
         return Flow(**{name: int(np.sum(kind & members)) for name, kind in kinds.items()})
 
-    arm = cohort.arms[:, 0]
-    return Flows(flow(kinds["randomized"]), (flow(arm == 0), flow(arm == 1)))
+    return Flows(flow(kinds["randomized"]), tuple(map(flow, _by_arm(cohort))))
+
+
+def _by_arm(cohort: Cohort) -> list[Flags]:
+    return [cohort.arms[:, 0] == arm for arm in range(cohort.designs.shape[2])]
 
 
 def baseline(cut: Cut, design: Floats | None) -> list[Characteristic]:
@@ -78,20 +94,26 @@ def baseline(cut: Cut, design: Floats | None) -> list[Characteristic]:
     if design is not None:
         chance = design[np.arange(len(design)), 0, arm[cut.analyzed]]
         weights[cut.analyzed] = 1 / np.maximum(chance, 1e-12)
-    rows = []
+    rows, members = [], _by_arm(cut.cohort)
+    offered = cut.ledger.offered(np.arange(len(arm)))
+    controls = [
+        members[0] & (True if offered is None else offered[:, a]) for a in range(1, len(members))
+    ]
     for covariate, values in zip(cut.protocol.covariates, cut.cohort.covariates.T, strict=False):
         columns: list[tuple[str | None, Floats]] = [
             (level, (values == code) * 1.0) for code, level in enumerate(covariate.levels)
         ] or [(None, values)]
         if np.isnan(values).any():
             columns.append(("not recorded", np.isnan(values) * 1.0))
-        rows += [_describe(covariate.name, *column, arm == 1, weights) for column in columns]
+        rows += [
+            _describe(covariate.name, *column, members, controls, weights) for column in columns
+        ]
     return rows
 
 
-def crude_outcomes(cut: Cut) -> tuple[Summary, Summary]:
-    outcomes, arm = cut.cohort.outcomes[cut.analyzed], cut.cohort.arms[cut.analyzed, 0]
-    return _summarise(outcomes[arm == 0]), _summarise(outcomes[arm == 1])
+def crude_outcomes(cut: Cut) -> tuple[Summary, ...]:
+    outcomes = cut.cohort.outcomes[cut.analyzed]
+    return tuple(_summarise(outcomes[members[cut.analyzed]]) for members in _by_arm(cut.cohort))
 
 
 def _summarise(values: Floats) -> Summary:
@@ -101,10 +123,14 @@ def _summarise(values: Floats) -> Summary:
 
 
 def _describe(
-    name: str, level: str | None, values: Floats, treated: Flags, weights: Floats
+    name: str,
+    level: str | None,
+    values: Floats,
+    arms: list[Flags],
+    controls: list[Flags],
+    weights: Floats,
 ) -> Characteristic:
-    first, second = _summarise(values[~treated]), _summarise(values[treated])
-    spread = float(np.hypot(first.deviation, second.deviation) / np.sqrt(2)) or np.nan
+    """`controls` holds the concurrent ones of each arm after the first."""
 
     def weighted_mean(members: Flags) -> float:
         counted = members & (weights > 0) & ~np.isnan(values)
@@ -112,6 +138,12 @@ def _describe(
             return np.nan
         return float(np.average(values[counted], weights=weights[counted]))
 
-    weighted = (weighted_mean(treated) - weighted_mean(~treated)) / spread
-    crude = (second.mean - first.mean) / spread
-    return Characteristic(name, level, _summarise(values), (first, second), crude, weighted)
+    def differences(treated: Flags, control: Flags) -> tuple[float, float]:
+        first, second = _summarise(values[control]), _summarise(values[treated])
+        spread = float(np.hypot(first.deviation, second.deviation) / np.sqrt(2)) or np.nan
+        weighted = weighted_mean(treated) - weighted_mean(control)
+        return (second.mean - first.mean) / spread, weighted / spread
+
+    crude, weighted = zip(*map(differences, arms[1:], controls), strict=True)
+    by_arm = tuple(_summarise(values[members]) for members in arms)
+    return Characteristic(name, level, _summarise(values), by_arm, crude, weighted)
