@@ -154,3 +154,59 @@ def test_several_stages_are_reproduced_from_either_export(new_trial, analyzed, c
     own = [saved(trial, tmp_path, "units"), *OWN, *protocol]
     assert_same(analyzed(*own), trial.estimate(estimator="ad_tmle"))
     assert "several stages" in command("analyze", *export, "--treatment", "treatment")[2]
+
+
+def assert_same_family(ours, live):
+    assert (list(ours), ours["unavailable"]) == (list(live), live["unavailable"])
+    names = [*NUMBERS, "n_not_concurrent", "adjusted_p_value", "simultaneous_low"]
+    for found, expected in zip(ours["comparisons"], live["comparisons"], strict=True):
+        assert (list(found), found["arm"]) == (list(expected), expected["arm"])
+        assert_same(found, expected, names)
+
+
+def run_at_sites(trial, units):
+    """Each site has its own mean, and every twelfth outcome is missing."""
+    for index in units:
+        rng, site = np.random.default_rng(index), index % 3
+        reply = ok(trial.enroll(f"u{index}", ["NA", "York", "leeds"][site], age=rng.uniform(18, 90)))
+        value = 2 * site + rng.normal() * (3 if reply["arm"] == "low" else 1)
+        known = {"missing": True} if index % 12 == 11 else {"value": value}
+        ok(trial.post("/outcome", unit_id=f"u{index}", **known))
+
+
+@pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
+@pytest.mark.parametrize("is_platform", [False, True])
+def test_several_arms_at_several_sites_are_reproduced(new_trial, analyzed, tmp_path, is_platform):
+    design = {"burn_in": 30, "refit_every": 10, "balance": {"method": "lean"}}
+    trial = new_trial(arms=["none", "low", "2.5 mg, twice"], design=design)
+    run_at_sites(trial, range(50))
+    if is_platform:
+        ok(trial.post("/trial/arms", "admin", open="high", reason="A new dose"))
+        run_at_sites(trial, range(50, 90))
+        ok(trial.post("/trial/arms", "admin", close="low", reason="Futile"))
+    run_at_sites(trial, range(90, 115))
+    export, live = [saved(trial, tmp_path), *FLAGS], ok(trial.get("/comparisons"))
+    for refit in ([], ["--refit"]):
+        assert_same_family(analyzed(*export, "--all-arms", *refit), live)
+    pair = analyzed(*export, "--treatment", "2.5 mg, twice", "--control", "low")
+    assert_same(pair, trial.estimate(arm="2.5 mg, twice", versus="low"))
+
+    (tmp_path / "protocol.json").write_text(json.dumps(ok(trial.get("/trial"))["protocol"]))
+    own = [*FLAGS[:4], "--own-probability", "design_probability", "--order", "sequence"]
+    own += ["--protocol", tmp_path / "protocol.json", "--all-arms"]
+    live = ok(trial.get("/comparisons", estimator="ad_tmle"))
+    assert_same_family(analyzed(saved(trial, tmp_path, "units"), *own), live)
+
+
+@pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
+def test_a_platform_export_asks_for_a_protocol_that_sets_the_model(new_trial, analyzed, tmp_path):
+    plan = {"adjust_for": ["age"], "time_term": False}
+    trial = new_trial(arms=["placebo", "low", "high"], design={"kind": "fixed"}, analysis=plan)
+    run_at_sites(trial, range(40))
+    ok(trial.post("/trial/arms", "admin", close="low", reason="Futile"))
+    run_at_sites(trial, range(40, 55))
+    export = [saved(trial, tmp_path), *FLAGS, "--all-arms"]
+    assert "Give the trial's `protocol`" in analyzed(*export)["comparisons"][0]["warnings"][0]
+    (tmp_path / "protocol.json").write_text(json.dumps(ok(trial.get("/trial"))["protocol"]))
+    ours = analyzed(*export, "--protocol", tmp_path / "protocol.json")
+    assert_same_family(ours, ok(trial.get("/comparisons")))

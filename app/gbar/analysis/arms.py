@@ -95,6 +95,8 @@ def later_arms(table: Table, stem: str, stages: Sequence[Sequence[str]]) -> Ints
 
 
 def _require_two(column: str, arms: Levels) -> None:
+    if not arms.labels:
+        raise InvalidInput(f"Column {shown(column)} is empty, so no unit has an arm.")
     if len(arms.labels) < 2:
         raise InvalidInput(
             f"Column {shown(column)} holds only {some(arms.labels)}, so there is no control."

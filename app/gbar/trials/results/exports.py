@@ -98,7 +98,7 @@ def analysis_columns(cut: Cut, design: Floats) -> Columns:
             columns[name] = [bound] * len(rows)
     if sample.kind.name != "binary" and np.isin(sample.outcomes[sample.observed], (0, 1)).all():
         columns.setdefault("outcome_type", [sample.kind.name] * len(rows))
-    if sample.sites is not None and any(sites := [cut.sites_as_randomized[row] for row in rows]):
+    if sample.sites is not None and any(sites := [cut.sites[row] for row in rows]):
         columns["site"] = sites
     return columns | _offered(cut, rows)
 
