@@ -13,7 +13,8 @@ from gbar.analysis.options import Options
 from gbar.analysis.plan import Plan
 from gbar.arrays import Floats
 from gbar.errors import InvalidInput, about, shown
-from gbar.inference.initial import InitialFit, Modelling, fit_initial, fit_response
+from gbar.inference.initial import InitialFit, Modelling, fit_response
+from gbar.inference.report import Analysis
 from gbar.inference.sample import Sample
 from gbar.protocol import Outcome, parse
 from gbar.tabular import Table
@@ -25,7 +26,6 @@ _RESPONSE = ("response_control", "response_treatment")
 class Fit(NamedTuple):
     start: Modelling | InitialFit
     note: str  # where it came from
-    warnings: tuple[str, ...] = ()
 
 
 def build_sample(data: Dataset, options: Options, plan: Plan, exported: bool) -> Sample:
@@ -54,26 +54,28 @@ def initial_fit(sample: Sample, data: Dataset, options: Options, plan: Plan, exp
             _given(sample, data, names), fit_response(sample), Modelling(time_term=False)
         )
         return Fit(given, f"The initial fit is the one given in columns {some(names, 12)}.")
-    has_fit = exported and not (options.asks_for_a_fit or data.later_labels)
-    if has_fit and data.offered is None:
+    if exported and not (options.asks_for_a_fit or data.later_labels) and data.offered is None:
         return _exported(sample, data, modelling)
-
-    fit = fit_initial(sample, modelling)
-    if not np.isfinite(fit.outcome).all():
-        raise InvalidInput("outcome_model: some of its predictions are not numbers")
     note = _described(sample, data, modelling)
-    if data.offered is None:
-        return Fit(fit, note)
-    note += " Each comparison uses only the units to whom all its arms were open."
-    if has_fit:  # of all units, so it can only show whether the model is the service's
-        theirs = _given(sample, data, _exported_columns(data, "initial", INITIAL))
-        if np.abs(fit.outcome - theirs).max() > 1e-6 * sample.scale[1]:
-            warning = (
-                "This outcome model is not the one that made the export, so the results will "
-                "differ a little from the service's. Give the trial's `protocol` to match them."
-            )
-            return Fit(modelling, note, (warning,))
+    if data.offered is not None:
+        note += " Each comparison uses only the units to whom all its arms were open."
     return Fit(modelling, note)
+
+
+def check_fit(analysis: Analysis, data: Dataset, options: Options, exported: bool) -> list[str]:
+    """A platform's exported fit is of all units, so it only shows if the model is the service's."""
+    sample, ours = analysis.sample, analysis.initial.outcome
+    if not np.isfinite(ours).all():
+        raise InvalidInput("outcome_model: some of its predictions are not numbers")
+    if not exported or data.offered is None or options.asks_for_a_fit or options.initial:
+        return []
+    theirs = _given(sample, data, _exported_columns(data, "initial", INITIAL))
+    if np.abs(ours - theirs).max() < 1e-6 * sample.scale[1]:
+        return []
+    return [
+        "This outcome model is not the one that made the export, so the results will differ from "
+        "the service's. Give the trial's `protocol` to match them."
+    ]
 
 
 def _described(sample: Sample, data: Dataset, modelling: Modelling) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pydantic import Field
 
 from gbar.analysis.dataset import Dataset
-from gbar.analysis.fits import build_sample, initial_fit
+from gbar.analysis.fits import build_sample, check_fit, initial_fit
 from gbar.analysis.levels import some
 from gbar.analysis.mechanisms import read_mechanism
 from gbar.analysis.options import Options
@@ -68,7 +68,7 @@ def run(
     warnings = gaps(data, mechanism.chance_of(data.arms)) + misused_export(data, options)
     if options.probability is not None or options.ratio:
         warnings += near_arm_echoes(data)
-    warnings += mechanism.warnings(data) + list(fit.warnings)
+    warnings += mechanism.warnings(data) + check_fit(analysis, data, options, scope.exported)
     lesser = [] if scope.exported or protocol else lone_levels(data)
 
     def fields(estimate: Estimate) -> dict[str, object]:

@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 
 from gbar.arrays import NOT_RANDOMIZED, NOT_RANDOMIZED_LABEL, Floats, Ints
-from gbar.inference.initial import Modelling, fit_initial
 from gbar.storage.times import stamp
 from gbar.tabular import write_csv
 from gbar.tabular.by_arm import for_arm, for_stage
@@ -89,7 +88,7 @@ def analysis_columns(cut: Cut, design: Floats) -> Columns:
             columns[for_stage("arm", index)] = _arms(cut, rows, index)
             columns |= _by_arm(for_stage("average_design", index), stage.arms, design[:, index])
     else:
-        initial = fit_initial(sample, Modelling.of(cut.protocol))
+        initial = cut.analysis(design).initial
         columns |= _fitted(cut, "initial", initial.outcome) | _covariates(cut, rows)
         if not sample.observed.all():
             columns |= _fitted(cut, "response", initial.response[:, 0])
