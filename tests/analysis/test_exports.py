@@ -158,17 +158,20 @@ def test_several_stages_are_reproduced_from_either_export(new_trial, analyzed, c
 
 def assert_same_family(ours, live):
     assert (list(ours), ours["unavailable"]) == (list(live), live["unavailable"])
-    names = [*NUMBERS, "n_not_concurrent", "adjusted_p_value", "simultaneous_low"]
+    names = [*NUMBERS, "adjusted_p_value", "simultaneous_low"]
     for found, expected in zip(ours["comparisons"], live["comparisons"], strict=True):
         assert (list(found), found["arm"]) == (list(expected), expected["arm"])
+        assert found["n_not_concurrent"] == expected["n_not_concurrent"]
         assert_same(found, expected, names)
+        assert not any("made the export" in warning for warning in found["warnings"])
 
 
 def run_at_sites(trial, units):
     """Each site has its own mean, and every twelfth outcome is missing."""
     for index in units:
         rng, site = np.random.default_rng(index), index % 3
-        reply = ok(trial.enroll(f"u{index}", ["NA", "York", "leeds"][site], age=rng.uniform(18, 90)))
+        covariates = {"age": rng.uniform(18, 90), "smoker": ["no", "yes"][index // 3 % 2]}
+        reply = ok(trial.enroll(f"u{index}", ["NA", "York", "leeds"][site], **covariates))
         value = 2 * site + rng.normal() * (3 if reply["arm"] == "low" else 1)
         known = {"missing": True} if index % 12 == 11 else {"value": value}
         ok(trial.post("/outcome", unit_id=f"u{index}", **known))
@@ -206,7 +209,8 @@ def test_a_platform_export_asks_for_a_protocol_that_sets_the_model(new_trial, an
     ok(trial.post("/trial/arms", "admin", close="low", reason="Futile"))
     run_at_sites(trial, range(40, 55))
     export = [saved(trial, tmp_path), *FLAGS, "--all-arms"]
-    assert "Give the trial's `protocol`" in analyzed(*export)["comparisons"][0]["warnings"][0]
+    warnings = analyzed(*export)["comparisons"][0]["warnings"]
+    assert any("Give the trial's `protocol`" in warning for warning in warnings)
     (tmp_path / "protocol.json").write_text(json.dumps(ok(trial.get("/trial"))["protocol"]))
     ours = analyzed(*export, "--protocol", tmp_path / "protocol.json")
     assert_same_family(ours, ok(trial.get("/comparisons")))

@@ -17,6 +17,7 @@ from gbar.errors import shown
 from gbar.inference.estimands import Question
 from gbar.inference.family import Adjustment, Family, Unavailable
 from gbar.inference.report import Analysis, Estimate
+from gbar.method import METHOD
 from gbar.protocol import Value, parse
 from gbar.protocol.design import MAX_ARMS
 from gbar.tabular import Table
@@ -25,6 +26,7 @@ from gbar.tabular import Table
 class Result(Estimate):
     """The fields of GET /estimate, which `model_dump` gives, and notes on how they were made."""
 
+    method: int = METHOD
     plan_amendments: None = None  # only a live trial has a history
     notes: list[str] = Field(exclude=True)
 

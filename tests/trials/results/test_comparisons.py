@@ -9,9 +9,9 @@ import pytest
 
 from gbar.inference.estimands import Question
 from gbar.inference.monitoring import alpha_spent
+from gbar.method import METHOD
 from gbar.storage import tables
 from gbar.trials.access.authentication import authenticate
-from gbar.trials.method import METHOD
 from gbar.trials.record.archive import verify_archive, write_archive
 from gbar.trials.results.estimation import take_cut
 from gbar.trials.results.summaries import allocation, committee, growth

@@ -11,6 +11,7 @@ from gbar.design.chance import blinded_code, draw
 from gbar.design.draws import pick
 from gbar.design.ledger import Ledger
 from gbar.errors import Conflict, Forbidden, InvalidInput, shown
+from gbar.method import METHOD
 from gbar.protocol import Covariates, Label, Protocol, Value
 from gbar.protocol.rules import meets
 from gbar.protocol.values import folded, is_blank
@@ -19,7 +20,6 @@ from gbar.storage.tables import assignments, design_versions
 from gbar.trials.access.roles import Caller, Permission, Scoped
 from gbar.trials.allocations import chance_columns, chances_of, design_of, version_row
 from gbar.trials.conduct.twins import check_new_id, likely_twins, warnings_of
-from gbar.trials.method import METHOD
 from gbar.trials.service import Change
 from gbar.trials.state import TrialState
 

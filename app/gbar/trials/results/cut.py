@@ -18,9 +18,9 @@ from gbar.inference.family import Adjustment, Family, Unavailable
 from gbar.inference.initial import Modelling
 from gbar.inference.report import Analysis
 from gbar.inference.sample import Sample
+from gbar.method import METHOD
 from gbar.protocol import Protocol, Value
 from gbar.protocol.values import folded
-from gbar.trials.method import METHOD
 from gbar.trials.state import PlanAmendment, TrialState
 
 

@@ -5,10 +5,10 @@ from sqlalchemy import delete, select
 
 from gbar.arrays import Floats
 from gbar.inference.estimands import Estimand, Question
+from gbar.method import METHOD
 from gbar.protocol import Protocol
 from gbar.storage.tables import average_designs, estimates
 from gbar.trials.access.roles import Caller, Permission
-from gbar.trials.method import METHOD
 from gbar.trials.results.cut import Comparisons, Cut, Estimate
 from gbar.trials.service import Service
 

@@ -14,12 +14,12 @@ from gbar.inference.family import Unavailable
 from gbar.inference.intervals import Inference
 from gbar.inference.looks import Boundary, Monitor, name_of
 from gbar.inference.monitoring import LEAST_STEP, Recommendation, alpha_spent, recommend
+from gbar.method import METHOD
 from gbar.protocol import Protocol, Value
 from gbar.protocol.plan import MAX_LOOKS
 from gbar.storage.chain import Action
 from gbar.storage.tables import looks
 from gbar.trials.access.roles import Caller, Permission, Scoped
-from gbar.trials.method import METHOD
 from gbar.trials.results.cut import Cut, Estimate
 from gbar.trials.results.estimation import take_cut
 from gbar.trials.service import Service

@@ -8,12 +8,12 @@ from pydantic import Field
 from sqlalchemy import Table
 
 from gbar.errors import Conflict, NotFound, shown
+from gbar.method import METHOD
 from gbar.protocol import Value
 from gbar.storage.bundle import MANIFEST, BundleWriter, read_bundle, write_bundle
 from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, Head, Row, audit_salt
 from gbar.storage.snapshot import snapshot
 from gbar.storage.tables import HISTORY, audit, identities
-from gbar.trials.method import METHOD
 from gbar.trials.record.archive.views import check_views, write_views
 from gbar.trials.record.verification import Verification, verify_records
 from gbar.trials.record.verification.records import Records

@@ -28,7 +28,7 @@ from gbar.trials.state import TrialState
 
 _PROTOCOL, _ESTIMATES, _ANALYSIS = "protocol.json", "estimates.json", "analysis.csv"
 # Another processor may round columns that start so differently. The rest must match to the letter.
-_FITTED = ("average_design", "first_arm", "second_arm", "initial_", "response_")
+_FITTED = ("average_design", "first_arm", "second_arm", "initial", "response")
 
 
 def write_views(bundle: BundleWriter, state: TrialState, at: str, results: Results) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 from gbar.arrays import Floats
 from gbar.errors import GbarError
 from gbar.inference.estimands import Question
+from gbar.method import METHOD
 from gbar.storage import tables
 from gbar.storage.chain import Row
-from gbar.trials.method import METHOD
 from gbar.trials.record.verification.chance import TOLERANCE
 from gbar.trials.record.verification.records import Mismatch, Verification, mismatch
 from gbar.trials.record.verification.replay import Replay, replaying
