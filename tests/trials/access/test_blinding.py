@@ -20,6 +20,8 @@ from gbar.trials.access import sign_ins
 from gbar.web.visit import SIGN_IN_COOKIE, form_token
 from tests.conftest import Clock
 from tests.support.trials import Trial, bearer, ok, refused
+from tests.trials.platforms import ARMS as DOSES
+from tests.trials.platforms import change_arms, treat
 from tests.trials.routes import ANY_KEY, PUBLIC, ROUTES
 from tests.trials.support import LOOKS, run, serving, trail
 
@@ -238,3 +240,47 @@ def test_only_the_statistician_sees_in_the_trail_that_a_fit_failed(trial, monkey
     trial.run(22)
     assert "fit_failure" in json.dumps(trail(trial))
     assert "fit_failure" not in json.dumps(trail(trial, "monitor"))
+
+
+def read_by_the_blinded(trial):
+    """All that each role which may see no probability can read of a trial, by route and role."""
+    readable = (r for r in ROUTES if r.name.startswith("GET") and r.roles and not r.refusal)
+    return {
+        (route.name, role): Walked.send(trial, route, trial.key(role))[1]
+        for route in readable
+        for role in sorted(route.roles - {"admin", "statistician"})
+    }
+
+
+def twins(app, disclosure, *designs):
+    for seed, design in enumerate(designs):
+        trial = Trial(app, arms=DOSES, disclosure=disclosure, design=design, seed=seed)
+        trial.service, trial.spare = app.app.state.service, ""
+        for role in ROLES:
+            trial.key(role)
+        yield trial
+
+
+def test_a_closure_tells_a_blinded_role_nothing(app):
+    """The twins' units have other arms, and another arm is closed in each."""
+    seen = []
+    for trial, arm in zip(twins(app, "blinded", {}, {}), ("low", "high"), strict=True):
+        told = treat(trial, 8)
+        ok(change_arms(trial, close=arm, reason=f"{arm} harmed u3"))
+        told += treat(trial, 4, 8) + treat(trial, 2)
+        seen.append(masked(json.dumps([told, *read_by_the_blinded(trial).values()]), set()))
+        for role in ("admin", "statistician"):
+            (entry,) = trail(trial, role, action="arms_changed")
+            assert (entry["detail"], entry["reason"]) == ({"close": arm}, f"{arm} harmed u3")
+    assert seen[0] == seen[1]
+
+
+def test_a_concealed_role_learns_nothing_of_the_balance(app):
+    balances = ({"method": "blocks", "block_sizes": [3]}, {"method": "minimization", "on": []})
+    seen = []
+    for trial in twins(app, "concealed", *({"kind": "fixed", "balance": b} for b in balances)):
+        told = json.dumps([treat(trial, 8), *read_by_the_blinded(trial).values()])
+        seen.append(
+            re.sub(r"placebo|low|high|arm-\d|content-length: \d+", "?", masked(told, set()))
+        )
+    assert seen[0] == seen[1]
