@@ -21,13 +21,14 @@ CATEGORIES = {"sex": "fm", "smoker": "ny", "stage": "abc", "region": "nesw"}
 _PER_TRANSACTION = 2000
 
 
-def protocol(trial_id: str) -> dict[str, Any]:
+def protocol(trial_id: str, **fields: Any) -> dict[str, Any]:
     covariates = [{"name": name, "type": "number"} for name in NUMBERS]
     covariates += [
         {"name": n, "type": "category", "levels": list(v)} for n, v in CATEGORIES.items()
     ]
     plan = {"planned_size": 200_000, "analysis": {"looks": {"fractions": [0.5, 1]}}}
-    return {"id": trial_id, "covariates": covariates, "outcome": {"type": "continuous"}, **plan}
+    variables = {"covariates": covariates, "outcome": {"type": "continuous"}}
+    return {"id": trial_id, **variables, **plan, **fields}
 
 
 def patient(rng: np.random.Generator) -> dict[str, Any]:
@@ -39,7 +40,7 @@ def patient(rng: np.random.Generator) -> dict[str, Any]:
 
 
 def outcome(rng: np.random.Generator, unit: dict[str, Any], arm: str) -> dict[str, Any]:
-    w, treated = unit["covariates"], arm == "treatment"
+    w, treated = unit["covariates"], arm.startswith("treatment")
     mean = w["x0"] + np.sin(w["x1"]) + (w["stage"] == "c") + treated * (1 + w["x2"] / 2)
     sd = np.exp(0.2 * w["x3"] + treated * (0.4 + 0.4 * w["x0"] - 0.4 * (w["sex"] == "f")))
     return {"unit_id": unit["unit_id"], "value": float(mean + sd * rng.normal())}
@@ -62,9 +63,10 @@ class _Batched:
 
 
 @threadpool_limits.wrap(limits=1)  # as in the server
-def build(service: Service, trial_id: str, size: int) -> None:
-    """Create the trial and enroll `size` units, through the use cases."""
-    create_trial(service, Caller("-", "benchmark", "admin"), Protocol(**protocol(trial_id)))
+def build(service: Service, trial_id: str, size: int, **fields: Any) -> None:
+    """Create the trial and enroll `size` units, through the use cases. `fields` amend it."""
+    document = protocol(trial_id, **fields)
+    create_trial(service, Caller("-", "benchmark", "admin"), Protocol(**document))
     rng = np.random.default_rng(size)
     for start in range(0, size, _PER_TRANSACTION):
         with service.write(Caller("-", "benchmark", "enroller", trial_id)) as change:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gbar.arrays import Floats, Ints
 from gbar.design.cohort import Cohort
-from gbar.design.draws import Coin, DrawRule, Units, rule_for
+from gbar.design.draws import Coin, DrawRule, Units, rule_for, toss
 from gbar.design.period import Period
 from gbar.protocol import Protocol
 
@@ -29,6 +29,8 @@ class Drawing:
         design: Floats,
     ) -> Sequence[float]:
         """Those of the next unit to be enrolled. Nothing changes until it is in the cohort."""
+        if protocol.balancing is None:
+            return design.tolist()
         rule = self._rule_at(protocol, period, len(self._cohort))
         sites = np.array([self._cohort.site_code(site)])
         unit = Units(covariates[None], sites, design[None], np.zeros(1))
@@ -47,9 +49,9 @@ class Drawing:
 
         At the first stage they must be consecutive, and of this one period.
         """
+        if stage or protocol.balancing is None:
+            return designs, toss(designs, draws)
         units = Units(self._cohort.as_randomized[rows], self._cohort.sites[rows], designs, draws)
-        if stage:
-            return Coin().draw(units)
         rule = self._rule_at(protocol, period, int(rows[0]))
         self._next_row += len(rows)
         return rule.draw(units)

@@ -61,7 +61,9 @@ class Period:
             return deque(self.walk(stage, covariates, arms, count), maxlen=1)[0]
         version, (sizes, fits) = self.versions[count - 1], self._steered.rows[:steered].T
         blocks = self._fitted(0, covariates, arms, range(fits[0], fits[-1] + 1))
-        fitted = np.concatenate(list(blocks))[fits - fits[0], :, 0].T
+        fitted = np.concatenate(list(blocks))[:, :, 0].T
+        if fitted.shape[1] < steered:  # some versions share a fit
+            fitted = fitted.take(fits - fits[0], axis=1)
         sums = steered_sums(self._burn_in, sizes[:-1] * 1.0, fitted[:, :-1], version.floor)
         own = fitted[0, -1].item() if len(fitted) == 1 else fitted[:, -1:]
         return next(recursion([version], iter([own]), [1.0], sums))

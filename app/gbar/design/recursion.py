@@ -77,6 +77,8 @@ class Sums(NamedTuple):
 
 def by_arm(values: Any, open_arms: Sequence[int], arm_count: int, total: Any = 1.0) -> Floats:
     """An allocation of this module as units × arms, with the control and any closed arm."""
+    if arm_count == 2 and type(values) is type(total) is float:
+        return np.array([[max(total - values, 0), values]])
     others = np.atleast_2d(values)
     result = np.zeros((others.shape[1], arm_count))
     result[:, open_arms[1:]] = others.T

@@ -4,6 +4,8 @@ An enrolment passes through every version so far. The targets need no loop, and 
 not clipped leaves S on its goal, whatever came before. So only the clipped ones are walked.
 """
 
+from operator import sub
+
 import numpy as np
 
 from gbar.arrays import Floats
@@ -42,7 +44,7 @@ def _walk(goals: Floats, sizes: Floats, low: float) -> list[float]:
             continue
         issued = goals[first].tolist()
         for done in range(first + 1, len(goals)):
-            gaps = [goal - had for goal, had in zip(goals[done].tolist(), issued, strict=True)]
+            gaps = list(map(sub, goals[done].tolist(), issued))
             if min(gaps) >= 0:
                 break
             levy = _levy(gaps)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from gbar.design.draws.blocks import Blocks
 from gbar.design.draws.lean import Lean
 from gbar.design.draws.minimization import Minimization
-from gbar.design.draws.rule import Coin, DrawRule, Units, pick
+from gbar.design.draws.rule import Coin, DrawRule, Units, pick, toss
 from gbar.protocol import Protocol
 from gbar.protocol.balance import Balancing
 
-__all__ = ["Coin", "DrawRule", "Units", "pick", "rule_for"]
+__all__ = ["Coin", "DrawRule", "Units", "pick", "rule_for", "toss"]
 
 _RULES: dict[str, Callable[[Balancing, float], DrawRule]] = {
     "lean": Lean,

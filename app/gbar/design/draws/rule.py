@@ -28,6 +28,14 @@ def pick(probabilities: Sequence[float], draw: float) -> int:
     return 0
 
 
+def toss(probabilities: Floats, draws: Floats) -> Ints:
+    """`pick` for many units at once."""
+    if probabilities.shape[1] == 2:
+        return (draws < probabilities[:, 1]).astype(int)
+    passed = (probabilities[:, 1:].cumsum(axis=1) <= draws[:, None]).sum(axis=1)
+    return (passed + 1) % probabilities.shape[1]
+
+
 class DrawRule(ABC):
     """A rule knows the earlier units of its period and nothing else, so anyone can replay it."""
 
@@ -76,5 +84,4 @@ class Coin(DrawRule):
         pass
 
     def draw(self, units: Units) -> tuple[Floats, Ints]:
-        passed = (units.designs[:, 1:].cumsum(axis=1) <= units.draws[:, None]).sum(axis=1)
-        return units.designs, (passed + 1) % units.designs.shape[1]
+        return units.designs, toss(units.designs, units.draws)
