@@ -36,8 +36,8 @@ def http(workerless, monkeypatch):
 def new_study(http, clock):
     """Makes a project and a trial, not yet connected. Keywords go to the protocol."""
     with ExitStack() as stack:
-        yield lambda design=None, **fields: Study(
-            http, stack.enter_context(example_project(**design or {})), **fields
+        yield lambda project=None, **fields: Study(
+            http, stack.enter_context(example_project(**project or {})), **fields
         )
 
 

@@ -56,6 +56,16 @@ def test_a_forms_numbers_and_choices_become_covariates():
     assert drafted.protocol["outcome"] == {"type": "continuous", "min": 0, "max": 10}
     assert drafted.mapping["covariates"]["smoking"]["codes"]["2"] == "Current"
     assert drafted.protocol["refuse_similar_ids"] is True
+    assert drafted.protocol["design"]["balance"] == {"method": "lean"}
+
+
+def test_up_to_twelve_choices_become_arms_with_a_clip_that_leaves_them_room():
+    choices = [f"{code}, Dose {code}" for code in range(13)]
+    drafted = draft(with_fields(allocation=" | ".join(choices[:12])))
+    assert drafted.protocol["arms"] == list(drafted.mapping["arm"]["codes"].values())
+    assert drafted.protocol["design"]["min_probability"] == pytest.approx(0.5 / 12, abs=0.001)
+    with pytest.raises(InvalidInput, match=r"arms: .*12"):
+        draft(with_fields(allocation=" | ".join(choices)))
 
 
 def test_identifiers_are_left_out_and_a_named_checkbox_gives_a_covariate_for_each_box():

@@ -10,6 +10,8 @@ from gbar.errors import InvalidInput
 from tests.edc.redcap.study import BASELINE, DAY_1, MAPPING, WEEK_1, Study, example_project
 from tests.support.trials import ok, refused
 
+CODED = {"A": "placebo", "B": "licorice"}
+
 
 def covariates(**changes):
     return {"covariates": {k: v for k, v in (MAPPING["covariates"] | changes).items() if v}}
@@ -45,8 +47,10 @@ def test_a_check_names_what_is_wrong_with_a_mapping(new_study):
         (covariates(smoker={"field": "smoking", "codes": {"0": "never"}}), "codes: got 'never'"),
         ({"arm": "age"}, "arm: 'age' must be a radio"),
         ({"arm": "record_id"}, "holds other data"),
-        ({"arm": "smoking"}, "'placebo' is no code of 'smoking'"),
-        ({"arm": {"field": "allocation", "codes": {"A": "placebo"}}}, "one code for each"),
+        ({"arm": "smoking"}, "'smoking' has no code for 'placebo', 'licorice'. Add a choice"),
+        ({"arm": {"field": "allocation", "codes": {"A": "placebo"}}}, "no code for 'licorice'"),
+        ({"arm": {"field": "allocation", "codes": CODED | {"C": "placebo"}}}, "one code for each"),
+        ({"arm": {"field": "smoking", "codes": CODED}}, "'A' is no code of 'smoking'"),
     ]:
         assert expected in " ".join(study.check(**mapping)["failures"])
     assert "failed its check. arm:" in refused(study.connect(arm="age"), 422)

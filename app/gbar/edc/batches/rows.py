@@ -137,7 +137,7 @@ def read_outcomes(
     ]
     source = _open_outcomes(data, fields, options)
     table = source.table
-    read = table.outcome_cells if protocol.outcome.binary else table.number_cells
+    read = table.outcome_cells if protocol.outcome.kind.answers else table.number_cells
     every = _rows(source, fields, {"outcome": read, "missing": table.outcome_cells})
     for row in every:
         row.cells |= {"missing": 1} if row.is_coded_missing else {}

@@ -69,13 +69,13 @@ class Draft:
         ]
         if choices.distinct_field:
             self._find(choices.distinct_field, "--distinct-field")
-        least = min(0.1, round(0.5 / len(arms), 2))  # leaves the design half of its room
+        design: Document = {"kind": "gbar_neyman", "burn_in": 40, "balance": {"method": "lean"}}
         self.protocol: Document = {
             "id": choices.id,
             "arms": arms,
             "covariates": [covariate for covariate, _ in covariates],
             "outcome": outcome,
-            "design": {"kind": "gbar_neyman", "burn_in": 40, "min_probability": least},
+            "design": design,
             "disclosure": choices.disclosure,
             "refuse_similar_ids": True,
         } | _present(later_stages=[stage for stage, _ in later])
@@ -90,7 +90,7 @@ class Draft:
             later_stages=[source for _, source in later],
             outcome=outcome_source,
         )
-        parse(Protocol, self.protocol)
+        design["min_probability"] = parse(Protocol, self.protocol).design.min_probability
         parse(FieldMapping, self.mapping)
         declared = [c for c, _ in covariates] + [c for s, _ in later for c in s["covariates"]]
         if optional := [c["name"] for c in declared if not c["required"]]:

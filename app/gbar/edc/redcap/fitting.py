@@ -241,8 +241,15 @@ class Fitting:
         spare = [code for code in field.choices if code not in codes and code not in arms]
         codes |= self._by_label(place, spare, [arm for arm in arms if arm not in codes.values()])
         uncoded = [arm for arm in arms if arm not in codes.values()]
-        codes |= {arm: arm for arm in uncoded if not source.codes or arm in field.choices}
-        if sorted(codes.values()) != sorted(arms):
+        is_written_out = is_free_text and not source.codes
+        codes |= {arm: arm for arm in uncoded if is_written_out or arm in field.choices}
+        if lacking := [arm for arm in arms if arm not in codes.values()]:
+            remedy = "" if is_free_text else "Add a choice with the arm's name as its label, or "
+            raise InvalidInput(
+                f"{field.name!r} has no code for {listed(lacking)}. "
+                f"{remedy}{'give' if remedy else 'Give'} each arm one in `codes`"
+            )
+        if len(codes) > len(arms):
             raise InvalidInput(f"`codes` must give one code for each of {listed(arms)}")
         for code, arm in codes.items():
             if field.choices and code not in field.choices:

@@ -73,7 +73,9 @@ class Layout(StageLayout):
 
 
 def fingerprint(protocol: Protocol) -> str:
-    return hashlib.sha256(protocol.model_dump_json().encode()).hexdigest()
+    """Closing an arm leaves it alone: a site would see the reconciliation that followed."""
+    document = protocol.model_dump_json(exclude={"closed_arms": True, "design": {"balance"}})
+    return hashlib.sha256(document.encode()).hexdigest()
 
 
 def study_arm(event: str) -> str:
