@@ -57,7 +57,7 @@ def replay(url: str, admin_key: str, covariates: np.ndarray, donors: np.ndarray,
         "covariates": [{"name": name, "type": "number"} for name in NUMBERS]
         + [{"name": name, "type": "category", "levels": ["0", "1"]} for name in INDICATORS],
         "outcome": {"type": "continuous", "min": 0},
-        "design": {"burn_in": 100, "refit_every": 25},
+        "design": {"burn_in": 100, "refit_every": 25, "balance": {"method": "lean"}},
         "planned_size": len(covariates),
         "refuse_similar_ids": True,
         "test": True,

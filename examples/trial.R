@@ -18,6 +18,7 @@ keys <- gbar(Sys.getenv("GBAR_KEY"), "/trials", list(
   arms = c("placebo", "licorice"),
   covariates = list(list(name = "age", type = "number")),
   outcome = list(type = "continuous"),
+  design = list(balance = list(method = "lean")),
   refuse_similar_ids = TRUE,
   test = TRUE,
   seed = 1

@@ -12,6 +12,7 @@ protocol = {
     "arms": ["placebo", "licorice"],
     "covariates": [{"name": "age", "type": "number", "min": 18, "max": 100}],
     "outcome": {"type": "continuous"},
+    "design": {"balance": {"method": "lean"}},
     "refuse_similar_ids": True,
     "test": True,
     "seed": 1,

@@ -17,7 +17,8 @@ created=$(call "${GBAR_KEY:?set it to the admin key}" /trials -d '{
   "refuse_similar_ids": true,
   "arms": ["placebo", "licorice"],
   "covariates": [{"name": "age", "type": "number"}],
-  "outcome": {"type": "continuous"}
+  "outcome": {"type": "continuous"},
+  "design": {"balance": {"method": "lean"}}
 }')
 enroller=$(echo "$created" | sed 's/.*"enroller":"\([^"]*\)".*/\1/')
 statistician=$(echo "$created" | sed 's/.*"statistician":"\([^"]*\)".*/\1/')

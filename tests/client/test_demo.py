@@ -24,7 +24,9 @@ def test_the_demo_reports_on_its_trial_and_leaves_nothing(environment, tmp_path)
     done = subprocess.run(
         COMMAND, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    # A demo this small takes its first look at about 25 outcomes an arm, which may be too few.
+    complaints = re.sub(r"Warning: Look 1: One arm has only \d+ outcomes.*\n", "", done.stderr)
+    assert (done.returncode, complaints) == (0, "")
     assert f"True effect  {demo_trial.TRUE_EFFECT}" in done.stdout
     assert re.search(r"Estimate +-?[\d.]+ m .*\nPrecision .*\d%.* than 1:1", done.stdout)
     assert list(tmp_path.iterdir()) == []

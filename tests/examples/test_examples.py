@@ -78,6 +78,14 @@ def test_the_actg_example_finds_the_effect_in_a_file_of_that_form(run, tmp_path)
     assert_near(100, *figures("Estimate", output))
 
 
+def test_the_protocol_with_four_arms_takes_the_example_files(run):
+    printed = run("gbar", "create", "examples/doses.json")
+    key = re.search(r"enroller +(gbar_\S+)", printed)[1]
+    printed = run("gbar", "import", "enrolments", "examples/enrolments.csv", GBAR_KEY=key)
+    assert all(arm in printed for arm in ("placebo", "low", "medium", "high", "New 24"))
+    assert "New 23" in run("gbar", "import", "outcomes", "examples/outcomes.csv", GBAR_KEY=key)
+
+
 def test_the_docs_commands_and_code_run(run, server, tmp_path):
     require_tool("curl")
     as_admin, as_others = blocks("docs/client.md", "sh")

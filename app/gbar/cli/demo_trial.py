@@ -28,7 +28,12 @@ def protocol(size: int, seed: int) -> dict[str, Any]:
             {"name": "severity", "type": "category", "levels": ["moderate", "severe"]},
         ],
         "outcome": {"type": "continuous", "follow_up_days": FOLLOW_UP_DAYS},
-        "design": {"kind": "gbar_neyman", "burn_in": 60, "refit_every": 10},
+        "design": {
+            "kind": "gbar_neyman",
+            "burn_in": 60,
+            "refit_every": 10,
+            "balance": {"method": "lean"},
+        },
         "sites": list(_SITES),
         "planned_size": round(size / _ENROLLED_SHARE),
         "analysis": {
