@@ -27,6 +27,10 @@ class Server:
         self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False)
         self.process = None
 
+    def configure(self, **environment):
+        """For a setting that depends on the port."""
+        self._environment |= environment
+
     def launch(self):
         self.process = subprocess.Popen(
             [sys.executable, "-m", "gbar", *self._arguments],

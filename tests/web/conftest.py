@@ -3,6 +3,7 @@ from functools import partial
 import pytest
 
 from gbar.trials.access.authentication import authenticate
+from tests.support.browser import browser as browser
 from tests.web.building import fill
 from tests.web.visitor import Visitor
 

@@ -23,13 +23,16 @@ ALLOWED = {
     "statistician": "/results /design /export /looks /report /recruitment /audit /units /unit"
     " /connection",
     "monitor": "/recruitment /audit /units /unit /connection",
-    "admin": "/trials /status /amend /keys /keys/revoke /recruitment /audit /connection",
+    "admin": "/trials /status /amend /keys /keys/revoke /recruitment /audit /connection"
+    " /people /person",
     "enroller": "/site /enroll /enroll/check /enroll/edit /units /unit /unit/outcome /unit/flag"
     " /unit/covariates /unit/identity /connection",
     "pharmacy": "/dispense",
     "unblinder": "/unblind",
 }
 FOR_ALL = {"", "/", "/link", "/sign-out", "/style.css", "/icon.svg", "/{_rest:path}"}
+FOR_ALL |= {"/welcome", "/forgotten", "/provider", "/provider/return"}
+FOR_ALL |= {"/roles", "/notices", "/account", "/account/password", "/account/app"}
 ROUTES = sorted(
     (path, method)
     for module in web.MODULES
@@ -150,7 +153,7 @@ def test_any_typed_text_gets_a_page_and_never_a_failure(visitor, running):
         *("unit_id", "site", "after", "outcome_status", "action", "covariate", "at", "of", "view"),
         *("estimand", "estimator", "alpha", "look", "number", "stage", "value", "reason", "flag"),
         *("status", "name", "role", "last_day", "key_id", "protocol", "by", "which", "done"),
-        "covariates.age",
+        *("covariates.age", "email", "account", "step", "as"),
     ]
     odd = ["\x00", "-1", "1", "9" * 30, "nan", "1e999", "P0001", "age", "[" * 2000, "0000-01-01"]
     fields = st.dictionaries(

@@ -1,33 +1,13 @@
 """The main jobs in headless Chromium, against a running server."""
 
-import os
-import shutil
-
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from tests.support.browser import PHONE
 from tests.support.server import Server
 from tests.support.trials import Trial, ok
 
 ARMS = ["saline", "licorice"]
-PHONE = {"width": 360, "height": 740}
-_OFFLINE = [
-    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-    *("--disable-background-networking", "--disable-component-update"),
-]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
-    if found is None:
-        leave_out = pytest.fail if os.environ.get("CI") else pytest.skip
-        leave_out("The browser tests were left out: there is no chromium on PATH.")
-    expect.set_options(timeout=60_000)
-    with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=found, args=_OFFLINE)
-        yield chromium
-        chromium.close()
 
 
 @pytest.fixture(scope="module")

@@ -1,26 +1,25 @@
 """`gbar verify`, `archive`, `backup` and `restore`. They work on the database, not over HTTP."""
 
-import getpass
 import json
 import os
 import re
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gbar.errors import InvalidInput, NotFound, Unavailable, shown
+from gbar.cli import people
+from gbar.cli.database import actor, opened
+from gbar.errors import InvalidInput, shown
 from gbar.files import read_file
 
 if TYPE_CHECKING:
-    from gbar.storage.database import Database
     from gbar.trials.record.trail import ChainHead
     from gbar.trials.record.verification import Verification
 
 app = typer.Typer()
+app.add_typer(people.app)
 
 NewFile = Annotated[Path, typer.Argument(help="The zip file to write. It must not exist.")]
 
@@ -47,7 +46,7 @@ def verify(
     if archive is not None:
         found = verify_archive(archive, earlier)
     elif trial is not None:
-        with _database() as database:
+        with opened() as database:
             found = verify_trial(database, trial, earlier)
     else:
         raise InvalidInput("Name a trial, or give --archive FILE.")
@@ -72,8 +71,8 @@ def archive(
     from gbar.trials.record.archive import write_archive
     from gbar.trials.service import Service
 
-    with _database() as database:
-        _report(write_archive(Service(database), trial, file, _actor("archive")))
+    with opened() as database:
+        _report(write_archive(Service(database), trial, file, actor("archive")))
     typer.echo(f"Wrote {file}. It holds arms and outcomes: keep it from blinded staff.")
 
 
@@ -82,8 +81,8 @@ def backup(file: NewFile) -> None:
     """Copy all of GBAR_DATABASE_URL to one file. The service may be running."""
     from gbar.storage.backup import back_up
 
-    with _database() as database:
-        rows = back_up(database, file, _actor("backup")).rows
+    with opened() as database:
+        rows = back_up(database, file, actor("backup")).rows
     typer.echo(f"Wrote {file}: {rows['assignments']:,} assignments, {rows['audit']:,} entries.")
     typer.echo("It holds the trials' secrets and is not encrypted: guard it as the database.")
 
@@ -94,41 +93,15 @@ def restore(file: Annotated[Path, typer.Argument(help="A file from `gbar backup`
     from gbar.storage import backup
     from gbar.trials.record.verification import verify_trial
 
-    with _database(exists=False) as database:
-        manifest = backup.restore(database, file, _actor("restore"))
+    with opened(exists=False) as database:
+        manifest = backup.restore(database, file, actor("restore"))
         typer.echo(f"Restored the backup of {shown(manifest.created_at)} to {database}.")
         results = [verify_trial(database, chain) for chain in backup.chain_ids(database)]
     for found in results:
         _report(found)
-    typer.echo("Changes since the backup are lost, revocations of keys among them.")
+    typer.echo("Changes since the backup are lost, revocations and deactivations among them.")
     if not all(found.ok for found in results):
         raise typer.Exit(1)
-
-
-@contextmanager
-def _database(exists: bool = True) -> Iterator["Database"]:
-    from gbar.settings import load_settings
-    from gbar.storage import schema
-    from gbar.storage.database import Database
-
-    with closing(Database(load_settings().database_url)) as database:
-        try:
-            if exists:
-                schema.require_current(database)
-            yield database
-        except NotFound as error:
-            raise NotFound(f"{error} in {database}. Is GBAR_DATABASE_URL set?") from None
-        except Unavailable as error:
-            cause = str(getattr(error.__cause__, "orig", error)).splitlines()[0]
-            raise Unavailable(f"Cannot use {database}: {cause}") from None
-
-
-def _actor(command: str) -> str:
-    try:
-        user = getpass.getuser()
-    except (KeyError, OSError):  # a container's user may have no name
-        user = f"uid {os.getuid()}"
-    return f"{user} (gbar {command})"
 
 
 def _read_head(given: str) -> "ChainHead":

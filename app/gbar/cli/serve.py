@@ -1,8 +1,12 @@
 """`gbar serve`."""
 
-from typing import Annotated
+from contextlib import closing
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from gbar.settings import Settings
 
 app = typer.Typer()
 
@@ -33,4 +37,25 @@ def serve(
         url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         url += settings.root_path
         typer.echo(f"Dashboard: {url}/   API: {url}/docs")
+        if not settings.public_url:
+            local = url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
+            settings = settings.model_copy(update={"public_url": local})
+        _lead_to_first_admin(settings)
         process.run(settings, listener, workers)
+
+
+def _lead_to_first_admin(settings: "Settings") -> None:
+    from gbar.accounts.first_admin import first_link, has_admin
+    from gbar.storage.database import Database
+    from gbar.trials.service import Service
+
+    with closing(Database(settings.database_url)) as database:
+        service = Service(database)
+        if path := first_link(service):
+            typer.echo(
+                f"Make the first admin's account within an hour: {settings.public_url}{path}"
+            )
+            return
+        with database.reading() as connection:
+            if not has_admin(connection, service.now()):
+                typer.echo("No admin has an account. To make one: gbar admin EMAIL --name NAME")

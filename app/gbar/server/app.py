@@ -11,8 +11,10 @@ from sqlalchemy.exc import DBAPIError
 from threadpoolctl import threadpool_limits
 
 from gbar import api, edc, web
+from gbar.accounts.links import make_link
 from gbar.api.problems import answer_with_problems
 from gbar.errors import Unavailable
+from gbar.mail.sender import Sender
 from gbar.server import logs, metrics, probes
 from gbar.server.limits import Limited
 from gbar.server.observing import Observed
@@ -57,8 +59,12 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     @asynccontextmanager
     async def lifespan(_app: FastAPI) -> AsyncIterator[None]:
         with edc.running(service):
+            app.state.sender.poller.start()
             _log.info("Started gbar %s.", version("gbar"))
-            yield
+            try:
+                yield
+            finally:
+                app.state.sender.poller.stop()
         service.database.close()
         _log.info("Stopped.")
         logs.flush()
@@ -75,6 +81,8 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.service, app.state.settings = service, settings
+    # The clock is looked up at each call, since a demo replaces it.
+    app.state.sender = Sender(service.database, settings, lambda: service.clock(), make_link)
     app.state.metrics = metrics.Metrics(service.database)
     answer_with_problems(app)
     for router in (*api.ROUTERS, probes.router, metrics.router):

@@ -87,6 +87,7 @@ def run(settings: Settings, listener: socket.socket, workers: int) -> None:
     parent = _MEMORY if os.access(_MEMORY, os.W_OK) else None
     with tempfile.TemporaryDirectory(prefix="gbar-metrics-", dir=parent) as folder:
         os.environ[SHARED_FOLDER] = folder
+        os.environ["GBAR_PUBLIC_URL"] = settings.public_url  # it may be the default
         supervisor = Multiprocess(config, [listener])
         supervisor.run()
     if any(worker.exitcode == STARTUP_FAILURE for worker in supervisor.processes):

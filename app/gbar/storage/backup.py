@@ -10,17 +10,20 @@ from sqlalchemy import JSON, Connection, MetaData, Table, exc, inspect, select
 from gbar.errors import Conflict, shown
 from gbar.protocol import Value
 from gbar.storage import redcap, schema, tables
+from gbar.storage.accounts import accounts
 from gbar.storage.bundle import MANIFEST, BundleReader, read_bundle, write_bundle
 from gbar.storage.chain import Action, Chain, Row
 from gbar.storage.database import Database
+from gbar.storage.outbox import outbox
 from gbar.storage.snapshot import snapshot, stream
 from gbar.storage.times import stamp
 
 FORMAT, FORMAT_VERSION = "gbar backup", 1
-# Sign-ins are left out, so that a restore cannot revive a session or a used link.
+# Sign-ins, links and attempts are left out, so that a restore revives no session or used link.
 TABLES = (
     *(tables.trials, tables.audit, *tables.HISTORY, tables.average_designs, tables.estimates),
     *(redcap.connections, redcap.records, redcap.hosts),
+    *(accounts, outbox),
 )
 _ROWS_AT_ONCE = 1000
 

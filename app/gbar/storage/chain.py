@@ -18,7 +18,7 @@ from gbar.storage.tables import audit, trials
 Row = dict[str, Any]
 
 GENESIS = "0" * 64
-SERVICE_CHAIN = "_service"  # holds the admin keys; no trial can have this id
+SERVICE_CHAIN = "_service"  # of admin keys and accounts; no trial can have this id
 HASHED_FIELDS = (
     "trial_id",
     "entry",
@@ -58,6 +58,17 @@ class Action(StrEnum):
     UNBLINDED_READ = "unblinded_read"
     EDC_CHANGED = "edc_changed"
     DATABASE_RESTORED = "database_restored"
+    ACCOUNT_INVITED = "account_invited"
+    ACCOUNT_SET_UP = "account_set_up"
+    ACCOUNT_CHANGED = "account_changed"
+    ACCOUNT_RESET = "account_reset"
+    ACCOUNT_LOCKED_OUT = "account_locked_out"
+    ACCOUNT_UNLOCKED = "account_unlocked"
+    ACCOUNT_DEACTIVATED = "account_deactivated"
+    RESET_REQUESTED = "reset_requested"
+    SIGNED_IN = "signed_in"
+    SIGN_IN_FAILED = "sign_in_failed"
+    CREDENTIALS_CONFIRMED = "credentials_confirmed"
 
 
 def audit_salt(secret: bytes) -> bytes:

@@ -8,9 +8,10 @@ sign_ins = Table(
     "sign_ins",
     metadata,
     Column("hash", Text, primary_key=True),
-    required("key_id", Text),
+    required("key_id", Text),  # or an account's id
     required("is_link", Boolean),
     required("created_at", Text),
     required("expires_at", Text),
+    Column("confirmed_at", Text),  # when a person gave their credentials again
     Index("sign_ins_by_key", "key_id"),
 )

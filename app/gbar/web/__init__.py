@@ -5,6 +5,7 @@ from fastapi import FastAPI
 from gbar.trials.access.sign_ins import issue_link
 from gbar.trials.service import Service
 from gbar.web.pages import (
+    account,
     admin,
     amendments,
     analysis,
@@ -12,13 +13,19 @@ from gbar.web.pages import (
     entrance,
     looks,
     oversight,
+    people,
+    provider,
     reveal,
     units,
+    welcome,
 )
 from gbar.web.visit import PREFIX
 
 # The entrance comes last, since it answers for every address that no other page has.
-MODULES = (analysis, looks, enrolment, units, oversight, admin, amendments, reveal, entrance)
+MODULES = (
+    *(analysis, looks, enrolment, units, oversight, admin, amendments, reveal),
+    *(people, account, welcome, provider, entrance),
+)
 
 
 def install(app: FastAPI) -> None:

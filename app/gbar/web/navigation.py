@@ -11,14 +11,22 @@ _TABS: dict[Role, dict[str, str]] = {
     "enroller": {"/site": "Overview", "/enroll": "Enroll", "/units": "Units"} | _EDC,
     "monitor": _OVERSIGHT | _EDC,
     "admin": {"/recruitment": "Recruitment", "/status": "Status", "/amend": "Amend"}
-    | {"/keys": "Keys", "/audit": "Audit trail"}
+    | {"/people": "People", "/keys": "Keys", "/audit": "Audit trail"}
     | _EDC,
     "pharmacy": {"/dispense": "Dispense"},
     "unblinder": {"/unblind": "Emergency unblinding"},
 }
 
 
+PERSONAL_TABS = {"/roles": "Your roles", "/notices": "Notices", "/account": "Account"}
+
+
 def tabs(caller: Caller) -> dict[str, str]:
     if caller.trial is None:
-        return {"/trials": "Trials", "/keys": "Admin keys", "/audit": "Audit trail"}
+        return {
+            "/trials": "Trials",
+            "/people": "People",
+            "/keys": "Admin keys",
+            "/audit": "Audit trail",
+        }
     return _TABS[caller.role]

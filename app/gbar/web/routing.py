@@ -4,19 +4,24 @@ import hmac
 import secrets
 from collections.abc import Callable, Sequence
 from http import HTTPStatus
-from typing import TypeVar
+from typing import Any, Literal, TypeVar
 from urllib.parse import parse_qsl
 
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
+from gbar.accounts.attempts import LOCK_OUT
+from gbar.accounts.signing_in import person_of
 from gbar.api.bodies import read_body
 from gbar.errors import Conflict, Forbidden, GbarError, InvalidInput, NotFound, Unauthenticated
 from gbar.protocol import parse
+from gbar.trials.access import sign_ins
+from gbar.trials.access.authentication import ACCOUNT_PREFIX, caller_by_id
 from gbar.trials.access.roles import Permission, Scoped
-from gbar.trials.access.sign_ins import signed_in_caller
+from gbar.web.acting import role_for
 from gbar.web.visit import (
     PREFIX,
+    ROLE_COOKIE,
     SIGN_IN_COOKIE,
     VISITOR_COOKIE,
     Trial,
@@ -29,6 +34,8 @@ Handler = TypeVar("Handler", bound=Callable[[Visit], Response])
 
 MENDABLE = (InvalidInput, Conflict, NotFound)
 """Refusals that a form shows above what was typed, so that nothing has to be typed again."""
+
+_Need = Permission | Literal["signed in"] | None
 
 _MAX_FIELDS = 200
 _HEADERS = {
@@ -51,8 +58,12 @@ class Pages:
     def post(self, path: str, permission: Permission) -> Callable[[Handler], Handler]:
         return self.route(PREFIX + path, ["POST"], permission)
 
+    def personal(self, path: str, method: str) -> Callable[[Handler], Handler]:
+        """For whoever is signed in, in any role or none."""
+        return self.route(PREFIX + path, [method], "signed in")
+
     def route(
-        self, path: str, methods: Sequence[str], permission: Permission | None
+        self, path: str, methods: Sequence[str], permission: _Need
     ) -> Callable[[Handler], Handler]:
         """Without a permission, the page needs no sign-in."""
 
@@ -70,6 +81,8 @@ class Pages:
                     response = visit.page("error.html", error, heading=heading)
                 for name, value in _HEADERS.items():
                     response.headers.setdefault(name, value)
+                if response.status_code == 429:
+                    response.headers.setdefault("Retry-After", str(LOCK_OUT.seconds))
                 return response
 
             self.router.add_api_route(path, endpoint, methods=list(methods), name=handler.__name__)
@@ -90,11 +103,21 @@ def refusal_page(request: Request, status: int, detail: str) -> Response | None:
     return page
 
 
-def identify(visit: Visit) -> None:
-    """Find who is signed in, and the trial that they are looking at."""
+def identify(visit: Visit, permission: Permission | None = None) -> None:
+    """Find who is signed in, and the trial that they are looking at.
+
+    A person gets a role only for a page that needs a `permission`, and only if it is clear which.
+    """
     if not (cookie := visit.cookie(SIGN_IN_COOKIE)):
         raise Unauthenticated("Sign in to see this page.")
-    visit.signed_in = signed_in_caller(visit.service, cookie)
+    sign_in = sign_ins.resume(visit.service, cookie)
+    if sign_in.holder.startswith(ACCOUNT_PREFIX):
+        visit.signed_in_person = person_of(visit.service, sign_in)
+        visit.signed_in = role_for(visit, permission) if permission else None
+    else:
+        visit.signed_in = caller_by_id(visit.service, sign_in.holder)
+    if visit.signed_in is None:
+        return
     caller = visit.signed_in.on(parse(Scoped, visit.asked("trial")).trial)
     if caller.trial is not None:
         with visit.service.read(caller, Permission.VIEW) as state:
@@ -116,26 +139,49 @@ def require_own_form(visit: Visit, cookie_name: str) -> None:
         )
 
 
-def sign_in_page(visit: Visit, error: GbarError | None = None) -> Response:
-    request, visit.signed_in, visit.viewed = visit.request, None, None
+def open_page(
+    visit: Visit, template: str, error: GbarError | None = None, **context: Any
+) -> Response:
+    """A page for someone who is not signed in. A cookie of its own guards its form."""
+    visit.signed_in = visit.viewed = visit.signed_in_person = None
     cookie = visit.cookie(VISITOR_COOKIE) or secrets.token_urlsafe(32)
-    then, path = visit.form.get("then", ""), route_path(request.scope)
-    if request.method == "GET" and path not in ("/", f"{PREFIX}/link"):
-        then = f"{path}?{request.url.query}".removesuffix("?")
-    response = visit.page("sign_in.html", error, token=form_token(cookie), then=then)
+    context |= {"has_provider": bool(visit.settings.oidc_issuer), "can_mail": visit.can_mail}
+    response = visit.page(template, error, token=form_token(cookie), **context)
     visit.set_cookie(response, VISITOR_COOKIE, cookie)
     return response
 
 
-def _answer(
-    visit: Visit, permission: Permission | None, handler: Callable[[Visit], Response]
-) -> Response:
-    if permission is not None:
-        identify(visit)
-        if visit.request.method == "POST":
-            require_own_form(visit, SIGN_IN_COOKIE)
-        visit.caller.require(permission)
-    return handler(visit)
+def sign_in_page(visit: Visit, error: GbarError | None = None) -> Response:
+    then, path = visit.form.get("then", ""), route_path(visit.request.scope)
+    is_way_in = path == "/" or path.startswith((f"{PREFIX}/link", f"{PREFIX}/provider"))
+    if visit.request.method == "GET" and not is_way_in:
+        then = visit.here
+    return open_page(visit, "sign_in.html", error, then=then)
+
+
+def admit(visit: Visit, token: str, response: Response) -> Response:
+    """Sign the browser in, in place of whoever was."""
+    if earlier := visit.cookie(SIGN_IN_COOKIE):
+        sign_ins.sign_out(visit.service, earlier)
+    visit.set_cookie(response, SIGN_IN_COOKIE, token)
+    return response
+
+
+def _answer(visit: Visit, need: _Need, handler: Callable[[Visit], Response]) -> Response:
+    if need is None:
+        return handler(visit)
+    identify(visit, need if isinstance(need, Permission) else None)
+    if visit.request.method == "POST":
+        require_own_form(visit, SIGN_IN_COOKIE)
+    if not isinstance(need, Permission):
+        return handler(visit)
+    if (caller := visit.signed_in) is None:
+        return visit.redirect("/roles")
+    caller.require(need)
+    response = handler(visit)
+    if caller.account and caller.key_id != visit.cookie(ROLE_COOKIE):
+        visit.set_cookie(response, ROLE_COOKIE, caller.key_id)
+    return response
 
 
 def _parse_form(body: bytes) -> dict[str, str]:

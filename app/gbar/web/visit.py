@@ -10,17 +10,20 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from starlette.requests import cookie_parser
 from starlette.types import Scope
 
-from gbar.errors import GbarError, InvalidInput, Unauthenticated
+from gbar.accounts.signing_in import Person
+from gbar.errors import GbarError, InvalidInput, NotFound, Unauthenticated
 from gbar.protocol import Protocol
+from gbar.settings import Settings
 from gbar.trials.access.roles import Caller
 from gbar.trials.service import Service
 from gbar.trials.state import Status
-from gbar.web.navigation import tabs
+from gbar.web.navigation import PERSONAL_TABS, tabs
 from gbar.web.rendering import render
 
 PREFIX = "/dashboard"
 SIGN_IN_COOKIE = "gbar_sign_in"
 VISITOR_COOKIE = "gbar_visitor"  # guards the sign-in form itself
+ROLE_COOKIE = "gbar_role"  # the role that a person last used
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,34 @@ class Visit:
     form: dict[str, str]
     signed_in: Caller | None = None
     viewed: Trial | None = None
+    signed_in_person: Person | None = None
 
     @property
     def service(self) -> Service:
         return self.request.app.state.service
+
+    @property
+    def settings(self) -> Settings:
+        return self.request.app.state.settings
+
+    @property
+    def can_mail(self) -> bool:
+        return bool(self.settings.smtp_host)
+
+    @property
+    def client(self) -> str:
+        """The browser's address, as a trusted proxy gives it."""
+        return self.request.client.host if self.request.client else ""
+
+    @property
+    def here(self) -> str:
+        return f"{route_path(self.request.scope)}?{self.request.query_params}".removesuffix("?")
+
+    @property
+    def person(self) -> Person:
+        if self.signed_in_person is None:
+            raise NotFound("This page is about your account, and you signed in with a key.")
+        return self.signed_in_person
 
     @property
     def root(self) -> str:
@@ -82,9 +109,11 @@ class Visit:
 
     @property
     def scope(self) -> dict[str, str]:
-        """An admin key belongs to no trial, so its addresses name one."""
-        is_admin = self.signed_in is not None and self.signed_in.role == "admin"
-        return {"trial": self.viewed.protocol.id} if is_admin and self.viewed else {}
+        """An admin belongs to no trial, so their addresses name one. A person's name the role."""
+        if (caller := self.signed_in) is None:
+            return {}
+        named = {"trial": self.viewed.protocol.id} if caller.role == "admin" and self.viewed else {}
+        return named | ({"as": caller.key_id} if caller.account else {})
 
     def url(self, path: str, **query: object) -> str:
         given = {name: value for name, value in (self.scope | query).items() if value is not None}
@@ -93,6 +122,12 @@ class Visit:
     def redirect(self, path: str, **query: object) -> RedirectResponse:
         return RedirectResponse(self.url(path, **query), 303)
 
+    def return_to(self, then: str) -> RedirectResponse:
+        """To a page that a browser named, if it is one of ours."""
+        return RedirectResponse(
+            self.root + (then if then.startswith(f"{PREFIX}/") else PREFIX), 303
+        )
+
     def page(self, template: str, error: GbarError | None = None, **context: Any) -> HTMLResponse:
         """A page, with `error` at its top and as its status."""
         caller, protocol = self.signed_in, self.viewed and self.viewed.protocol
@@ -100,7 +135,9 @@ class Visit:
             "caller": caller,
             "trial": self.viewed,
             "protocol": protocol,
-            "tabs": tabs(caller) if caller else {},
+            "tabs": tabs(caller) if caller else PERSONAL_TABS,
+            "person": self.signed_in_person,
+            "here": self.here,
             "root": self.root,
             "url": self.url,
             "scope": self.scope,

@@ -91,7 +91,12 @@ def test_a_backup_never_overwrites(gbar, source, tmp_path):
 def test_a_backup_holds_every_table_but_the_sign_ins(service):
     with service.database.reading() as connection:
         built = set(inspect(connection).get_table_names())
-    assert built - {table.name for table in backup.TABLES} == {"alembic_version", "sign_ins"}
+    assert built - {table.name for table in backup.TABLES} == {
+        "alembic_version",
+        "sign_ins",
+        "account_links",
+        "attempts",
+    }
 
 
 @pytest.mark.parametrize("source", ["sqlite"], indirect=True)

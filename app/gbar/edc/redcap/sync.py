@@ -10,6 +10,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Update, case, delete, exists, func, select, update
 
+from gbar.background import back_off
 from gbar.edc.redcap.api import RedcapApi, RedcapError, Row
 from gbar.edc.redcap.compare import Comparison
 from gbar.edc.redcap.fitting import Fitting
@@ -25,7 +26,6 @@ from gbar.storage.times import stamp
 from gbar.trials.access.roles import Caller, Permission
 from gbar.trials.service import Change
 
-FIRST_RETRY_SECONDS = 2
 LONGEST_READ_RETRY_SECONDS = 60
 LONGEST_WRITE_RETRY_SECONDS = 900
 RESUME_CHECK_SECONDS = 60
@@ -222,7 +222,7 @@ class Step:
         return stamp(self._service.clock() + timedelta(seconds=seconds))
 
     def _after_back_off(self, failures: int, longest: int) -> str:
-        return self._after(min(FIRST_RETRY_SECONDS * 2 ** min(failures, 20), longest))
+        return stamp(self._service.clock() + back_off(failures, longest))
 
 
 def _write_problem(error: RedcapError, is_alone: bool) -> RecordProblem:

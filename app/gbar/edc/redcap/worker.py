@@ -1,12 +1,11 @@
 """The background worker. Each replica runs one, and the leases decide which of them acts."""
 
-import logging
-import traceback
 from contextlib import suppress
 from threading import Event, Thread
 
 from sqlalchemy import select
 
+from gbar.background import POLL_SECONDS, STOP_SECONDS, Poller, log_fault
 from gbar.edc.redcap.hosts import Lease, LostLease
 from gbar.edc.redcap.sync import Step, has_work
 from gbar.edc.redcap.wakeup import wakeup
@@ -14,44 +13,24 @@ from gbar.errors import TooManyRequests, Unavailable
 from gbar.storage.redcap import connections
 from gbar.trials.service import Service
 
-POLL_SECONDS = 2
-STOP_SECONDS = 5
-
-log = logging.getLogger("gbar.redcap")
+_NAME = "REDCap"
 
 
 class Worker:
     """A thread for each REDCap server with work, so that a slow one delays no other."""
 
     def __init__(self, service: Service) -> None:
-        self._service, self._stopping = service, Event()
+        self._service = service
         self._busy: dict[Lease, Thread] = {}
-        self._thread = Thread(target=self._watch, name="gbar-redcap", daemon=True)
+        self._poller = Poller(_NAME, self._poll, POLL_SECONDS, wakeup(service))
 
     def start(self) -> None:
-        self._thread.start()
+        self._poller.start()
 
     def stop(self) -> None:
-        """A call that outlasts this is abandoned. Its work is still in the database."""
-        self._stopping.set()
-        wakeup(self._service).set()
-        self._thread.join(STOP_SECONDS)
+        self._poller.stop()
         for thread in list(self._busy.values()):
             thread.join(STOP_SECONDS)
-
-    def _watch(self) -> None:
-        signal = wakeup(self._service)
-        while True:
-            signal.wait(POLL_SECONDS)
-            signal.clear()
-            if self._stopping.is_set():
-                return
-            try:
-                self._poll()
-            except Unavailable:
-                pass  # requests report that the database is away
-            except Exception as error:
-                _log_fault(error)
 
     def _poll(self) -> None:
         self._busy = {lease: thread for lease, thread in self._busy.items() if thread.is_alive()}
@@ -65,11 +44,11 @@ class Worker:
 
     def _serve(self, lease: Lease) -> None:
         try:
-            work(lease, self._stopping)
+            work(lease, self._poller.stopping)
         except (Unavailable, TooManyRequests):
             pass  # the next poll tries again
         except Exception as error:
-            _log_fault(error)
+            log_fault(_NAME, error)
         else:
             wakeup(self._service).set()  # a trigger may have come just before the release
 
@@ -105,11 +84,5 @@ def _run(step: Step) -> None:
     except (LostLease, Unavailable, TooManyRequests):
         raise
     except Exception as error:
-        _log_fault(error)
+        log_fault(_NAME, error)
         step.fail("gbar met a fault of its own. The server's log says where.")
-
-
-def _log_fault(error: Exception) -> None:
-    """Says where and of what type. The message may hold a record's data."""
-    place = "".join(traceback.format_tb(error.__traceback__))
-    log.error("The REDCap worker met a %s at\n%s", type(error).__name__, place)

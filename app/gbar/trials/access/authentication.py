@@ -1,9 +1,14 @@
-"""Whose key this is, and whether it still works. Only a key's hash is stored."""
+"""Whose key this is, and whether it still works. Only a key's hash is stored.
+
+A person's role is a key with no secret. In place of a hash it has the account's id, which no secret
+hashes to. So it expires, is revoked and is vouched for by the audit chain as any key is.
+"""
 
 import hashlib
 from dataclasses import replace
 from typing import Any, Literal
 
+from pydantic import Field
 from sqlalchemy import Connection, Executable, Select, bindparam, func, select
 
 from gbar.errors import Unauthenticated
@@ -14,6 +19,7 @@ from gbar.trials.access.roles import Caller, Role
 from gbar.trials.service import Service
 
 MAX_KNOWN_CALLERS = 10_000
+ACCOUNT_PREFIX = "person-"
 
 _endings = select(func.min(key_endings.c.ends_at)).where(key_endings.c.key_id == keys.c.id)
 _KEYS: Select[Any] = select(
@@ -35,6 +41,7 @@ class Key(Value):
     created_at: str
     expires_at: str | None
     revoked_at: str | None
+    account: str | None = Field(None, exclude=True)
 
 
 def secret_hash(secret: str) -> str:
@@ -42,9 +49,13 @@ def secret_hash(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
+def role_hash(account_id: str, key_id: str) -> str:
+    return f"{account_id}:{key_id}"
+
+
 def authenticate(service: Service, key: str) -> Caller:
     with service.database.reading() as connection:
-        caller = _caller(key_by_secret(connection, key, service.now()))
+        caller = as_caller(key_by_secret(connection, key, service.now()))
     if len(service.known_callers) >= MAX_KNOWN_CALLERS:
         service.known_callers.clear()
     service.known_callers[secret_hash(key)] = replace(caller, recalled=True)
@@ -59,7 +70,7 @@ def recall(service: Service, key: str) -> Caller | None:
 def caller_by_id(service: Service, key_id: str) -> Caller:
     """For what acts on a key's behalf and must die with it, such as a signed-in browser."""
     with service.database.reading() as connection:
-        return _caller(key_by_id(connection, key_id, service.now()))
+        return as_caller(key_by_id(connection, key_id, service.now()))
 
 
 def key_by_id(connection: Connection, key_id: str, now: str) -> Key | None:
@@ -75,6 +86,13 @@ def keys_of(connection: Connection, chain_id: str | None, now: str) -> list[Key]
     query = _KEYS if chain_id is None else _KEYS.where(keys.c.trial_id == chain_id)
     rows = connection.execute(query.order_by(keys.c.trial_id, keys.c.entry))
     return [_describe(row, now) for row in rows]
+
+
+def roles_of(connection: Connection, account_id: str, now: str) -> list[Key]:
+    """A person's active roles."""
+    query = _KEYS.where(keys.c.hash.startswith(role_hash(account_id, "")))
+    rows = connection.execute(query.order_by(keys.c.trial_id, keys.c.entry))
+    return [key for row in rows if (key := _describe(row, now)).status == "active"]
 
 
 def _find(connection: Connection, query: Executable, value: str, now: str) -> Key | None:
@@ -95,12 +113,13 @@ def _describe(row: Any, now: str) -> Key:
         created_at=row.created_at,
         expires_at=expires_at,
         revoked_at=row.revoked_at,
+        account=row.hash.partition(":")[0] if row.hash.startswith(ACCOUNT_PREFIX) else None,
     )
 
 
-def _caller(key: Key | None) -> Caller:
+def as_caller(key: Key | None) -> Caller:
     if key is None:
         raise Unauthenticated("The key is not known.")
     if key.status != "active":
         raise Unauthenticated(f"The key is {key.status}. Ask an admin for a new one.")
-    return Caller(key.id, key.name, key.role, key.trial, key.site)
+    return Caller(key.id, key.name, key.role, key.trial, key.site, account=key.account)

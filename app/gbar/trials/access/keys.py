@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
+from typing import TypeVar
 
 from pydantic import AwareDatetime, Field
 from sqlalchemy import Connection
@@ -13,11 +14,19 @@ from gbar.design.chance import new_secret
 from gbar.errors import Conflict, InvalidInput, NotFound, shown
 from gbar.protocol import Label, Reason, Value
 from gbar.protocol.values import listed
-from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, start_chain
+from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, Row, start_chain
 from gbar.storage.tables import key_endings, keys
 from gbar.storage.times import stamp
-from gbar.trials.access.authentication import Key, key_by_id, key_by_secret, keys_of, secret_hash
-from gbar.trials.access.roles import SITE_ROLES, Caller, Permission, Role, Scoped
+from gbar.trials.access.authentication import (
+    Key,
+    key_by_id,
+    key_by_secret,
+    keys_of,
+    role_hash,
+    secret_hash,
+)
+from gbar.trials.access.notices import alert
+from gbar.trials.access.roles import SITE_ROLES, WATCHED_ROLES, Caller, Permission, Role, Scoped
 from gbar.trials.service import Service
 
 _STARTUP = "gbar (start-up)"
@@ -29,6 +38,9 @@ class KeyRequest(Scoped):
     role: Role
     site: Label | None = Field(None, description="Ties the key to one site's units")
     expires_at: AwareDatetime | None = None
+
+
+Wanted = TypeVar("Wanted", bound=KeyRequest)
 
 
 class Expiry(Scoped):
@@ -52,16 +64,39 @@ def add_key(
     chain: Chain, at: str, actor: str, request: KeyRequest, key: str | None = None
 ) -> IssuedKey:
     key = key or f"gbar_{secrets.token_urlsafe(32)}"
+    added = _add(chain, at, actor, request, f"key_{secrets.token_hex(6)}", secret_hash(key), {})
+    return IssuedKey(**added.model_dump(), key=key)
+
+
+def add_role(
+    chain: Chain, at: str, actor: str, request: KeyRequest, account: str, link_copied_by: str | None
+) -> Key:
+    """Its id differs from a key's, so that no key can pass for a person in the trail."""
+    role_id, more = f"role_{secrets.token_hex(6)}", {"link_copied_by": link_copied_by}
+    return _add(chain, at, actor, request, role_id, role_hash(account, role_id), more)
+
+
+def _add(
+    chain: Chain, at: str, actor: str, request: KeyRequest, key_id: str, hashed: str, more: Row
+) -> Key:
     described = {
-        "id": f"key_{secrets.token_hex(6)}",
+        "id": key_id,
         "name": request.name,
         "role": request.role,
         "site": request.site,
         "expires_at": request.expires_at and _expiry(request.expires_at),
     }
-    row = described | {"hash": secret_hash(key), "created_at": at}
-    chain.append(at, actor, Action.KEY_ISSUED, {keys: row}, detail=described)
-    return IssuedKey(**_existing(chain.connection, str(row["id"]), at).model_dump(), key=key)
+    row = described | {"hash": hashed, "created_at": at}
+    chain.append(at, actor, Action.KEY_ISSUED, {keys: row}, detail=described | more)
+    return _existing(chain.connection, key_id, at)
+
+
+def announce(chain: Chain, at: str, actor: str, by: str | None, key: Key, more: str = "") -> None:
+    """Nothing can stop an admin from inviting a second address or keeping a key, so others hear."""
+    if key.role in WATCHED_ROLES:
+        what = f"gave {key.name}" if key.account else f"issued, and saw, the key {key.name!r} with"
+        body = f"{actor} {what} the role of {key.role}.{more}"
+        alert(chain, at, f"A new {key.role} {'role' if key.account else 'key'}", body, by=by)
 
 
 def _expiry(moment: datetime) -> str:
@@ -83,6 +118,16 @@ def _chain(service: Service, trial_id: str | None) -> Iterator[Chain]:
 
 
 def issue_key(service: Service, caller: Caller, request: KeyRequest) -> IssuedKey:
+    request = checked(service, caller, request)
+    with _chain(service, caller.trial) as chain:
+        now = service.now()
+        issued = add_key(chain, now, caller.actor, request)
+        announce(chain, now, caller.actor, caller.account, issued)
+        return issued
+
+
+def checked(service: Service, caller: Caller, request: Wanted) -> Wanted:
+    """A request that the caller may make, with its site spelled as the protocol does."""
     caller.require(Permission.ADMINISTER)
     if request.site is not None and request.role not in SITE_ROLES:
         raise InvalidInput(f"site: only these roles can be tied to a site: {listed(SITE_ROLES)}")
@@ -94,8 +139,7 @@ def issue_key(service: Service, caller: Caller, request: KeyRequest) -> IssuedKe
         with service.read(caller, Permission.ADMINISTER) as state:
             site = request.site and state.protocol.check_site(request.site)
         request = request.model_copy(update={"site": site})
-    with _chain(service, caller.trial) as chain:
-        return add_key(chain, service.now(), caller.actor, request)
+    return request
 
 
 def list_keys(service: Service, caller: Caller) -> KeyList:
@@ -125,10 +169,20 @@ def end_key(service: Service, caller: Caller, key_id: str, request: Expiry | Rev
             if ends_at == now:
                 return key  # it has expired already
             raise Conflict(f"expires_at: the key ends at {key.expires_at}; issue a new one")
-        if ends_at in (None, now) and key.role == "admin" and _active_admins(chain, now) == [key]:
-            raise Conflict("This is the last admin key. Issue another before ending it.")
-        _end(chain, now, caller.actor, key, ends_at, request.reason)
+        end(chain, now, caller, key, ends_at, request.reason)
         return _existing(chain.connection, key_id, now)
+
+
+def end(
+    chain: Chain, now: str, caller: Caller, key: Key, ends_at: str | None, reason: str | None
+) -> None:
+    if ends_at in (None, now) and key.role == "admin" and _active_admins(chain, now) == [key]:
+        raise Conflict("This is the last admin key. Issue another before ending it.")
+    if key.account and key.role in ("admin", "statistician"):
+        # They are who `announce` tells, so removing them first must not buy silence.
+        body = f"{caller.actor} ended the role of {key.name} as {key.role}, from {ends_at or now}."
+        alert(chain, now, f"A role as {key.role} ends", body, by=caller.account)
+    _end(chain, now, caller.actor, key, ends_at, reason)
 
 
 def _end(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import Field
 
@@ -12,6 +12,9 @@ from gbar.protocol.values import folded, listed
 
 Role = Literal["admin", "enroller", "statistician", "monitor", "pharmacy", "unblinder"]
 SITE_ROLES = ("enroller", "pharmacy", "unblinder")
+TRIAL_ROLES = tuple(role for role in get_args(Role) if role != "admin")
+UNBLINDED_ROLES = ("statistician", "pharmacy", "unblinder")
+WATCHED_ROLES = ("admin", *UNBLINDED_ROLES)  # others are told when someone comes by one
 
 
 class Permission(Enum):
@@ -44,6 +47,7 @@ class Caller:
     trial: str | None = None  # None for an admin key, until a request names one
     site: str | None = None
     recalled: bool = False  # known from memory alone, so `Service.write` has to confirm the key
+    account: str | None = None  # of the person who holds this role, if it is no key
 
     @property
     def actor(self) -> str:
@@ -58,16 +62,23 @@ class Caller:
     def on(self, trial: str | None) -> "Caller":
         """The caller, acting on the trial that a request names."""
         if trial is not None and self.trial not in (None, trial):
-            raise Forbidden(f"trial: got {shown(trial)}; this key belongs to {self.trial!r}")
+            held = "role" if self.account else "key"
+            raise Forbidden(f"trial: got {shown(trial)}; this {held} belongs to {self.trial!r}")
         return replace(self, trial=self.trial or trial)
+
+    def anywhere(self) -> "Caller":
+        """An admin, away from the trial that a request names."""
+        self.require(Permission.ADMINISTER)
+        return replace(self, trial=None)
 
     def may(self, permission: Permission) -> bool:
         return self.role in permission.roles
 
     def require(self, permission: Permission) -> None:
         if not self.may(permission):
+            holder = "Someone" if self.account else "A key"
             raise Forbidden(
-                f"A key with the role {self.role!r} may not {permission.allows}; "
+                f"{holder} with the role {self.role!r} may not {permission.allows}; "
                 f"allowed: {listed(permission.roles)}"
             )
 

@@ -1,5 +1,6 @@
 """Trials, their status and their keys."""
 
+from contextlib import nullcontext
 from typing import get_args
 
 from fastapi import Response
@@ -10,10 +11,11 @@ from gbar.protocol.files import parse_json
 from gbar.protocol.values import choose
 from gbar.trials.access import keys
 from gbar.trials.access.authentication import Key
-from gbar.trials.access.roles import Permission, Role
+from gbar.trials.access.roles import TRIAL_ROLES, Permission
 from gbar.trials.conduct import lifecycle
 from gbar.trials.conduct.overview import list_trials
 from gbar.trials.state import Status
+from gbar.web.confirming import confirmed
 from gbar.web.routing import MENDABLE, Pages
 from gbar.web.visit import Visit
 
@@ -51,7 +53,8 @@ def set_status(visit: Visit) -> Response:
         reason = parse(lifecycle.StatusChange, visit.sent("reason")).reason
         if status in ("closed", "locked") and not visit.sent("sure"):
             raise InvalidInput("This cannot be undone, so tick the box to confirm it.")
-        with visit.service.write(visit.caller) as change:
+        step = confirmed(visit) if status == "locked" else nullcontext()
+        with step, visit.service.write(visit.caller) as change:
             lifecycle.set_status(change, status, reason)
     except MENDABLE as error:
         return show_status(visit, error)
@@ -60,18 +63,15 @@ def set_status(visit: Visit) -> Response:
 
 @pages.get("/keys", Permission.ADMINISTER)
 def show_keys(visit: Visit, error: GbarError | None = None) -> Response:
-    found, roles = _keys(visit), [role for role in get_args(Role) if role != "admin"]
+    found = _keys(visit)
     revocable = {k.id: f"{k.name} ({k.role}, {k.id})" for k in found if k.status == "active"}
-    return visit.page("keys.html", keys=found, revocable=revocable, roles=roles, error=error)
+    return visit.page("keys.html", error, keys=found, revocable=revocable, roles=TRIAL_ROLES)
 
 
 @pages.post("/keys", Permission.ADMINISTER)
 def issue_key(visit: Visit) -> Response:
-    fields = visit.sent("name", "role", "site")
-    if last_day := visit.form.get("last_day"):
-        fields["expires_at"] = f"{last_day}T23:59:59Z"
     try:
-        wanted = parse(keys.KeyRequest, fields)
+        wanted = parse(keys.KeyRequest, role_fields(visit))
         active = [(key.name, key.role) for key in _keys(visit) if key.status == "active"]
         if (wanted.name, wanted.role) in active:  # so that a reload issues no second key
             raise Conflict(
@@ -95,7 +95,15 @@ def revoke_key(visit: Visit) -> Response:
     return visit.redirect("/keys", done="revoked")
 
 
+def role_fields(visit: Visit) -> dict[str, str]:
+    """What a key and an invitation both ask."""
+    fields = visit.sent("name", "role", "site")
+    if last_day := visit.form.get("last_day"):
+        fields["expires_at"] = f"{last_day}T23:59:59Z"
+    return fields
+
+
 def _keys(visit: Visit) -> list[Key]:
     """The trial's keys or, away from any trial, the admin keys."""
     found = keys.list_keys(visit.service, visit.caller).keys
-    return [key for key in found if key.trial == visit.caller.trial]
+    return [key for key in found if key.trial == visit.caller.trial and not key.account]

@@ -5,12 +5,13 @@ from contextlib import suppress
 from fastapi import Response
 from fastapi.responses import RedirectResponse
 
-from gbar.errors import NotFound, Unauthenticated
+from gbar.accounts.signing_in import with_password
+from gbar.errors import NotFound, TooManyRequests, Unauthenticated
 from gbar.trials.access import sign_ins
 from gbar.trials.access.roles import Permission
 from gbar.web.navigation import tabs
 from gbar.web.rendering import ICON, STYLESHEET
-from gbar.web.routing import Pages, identify, require_own_form, sign_in_page
+from gbar.web.routing import Pages, admit, identify, require_own_form, sign_in_page
 from gbar.web.visit import PREFIX, SIGN_IN_COOKIE, VISITOR_COOKIE, Visit
 
 pages = Pages()
@@ -21,33 +22,31 @@ _KEEP = {"Cache-Control": "max-age=86400"}
 def front_door(visit: Visit) -> Response:
     with suppress(Unauthenticated):
         identify(visit)
-        return home(visit)
+        return home(visit) if visit.signed_in else visit.redirect("")
     return sign_in_page(visit)
 
 
 @pages.route("/", ["POST"], None)
 def sign_in(visit: Visit) -> Response:
     require_own_form(visit, VISITOR_COOKIE)
-    token = sign_ins.sign_in(visit.service, visit.form.get("key", "").strip())
-    then = visit.form.get("then", "")
-    return _admit(visit, token, then if then.startswith(f"{PREFIX}/") else PREFIX)
+    if "email" not in visit.form:
+        token = sign_ins.sign_in(visit.service, visit.form.get("key", "").strip())
+    else:
+        email, password, code = (visit.form.get(name, "") for name in ("email", "password", "code"))
+        try:
+            token = with_password(visit.service, email, password, code, visit.client)
+        except TooManyRequests as error:
+            return sign_in_page(visit, error)
+    return admit(visit, token, visit.return_to(visit.form.get("then", "")))
 
 
 @pages.route(f"{PREFIX}/link", ["GET"], None)
 def follow_link(visit: Visit) -> Response:
     token = sign_ins.redeem_link(visit.service, visit.request.query_params.get("token", ""))
-    return _admit(visit, token, PREFIX)
+    return admit(visit, token, visit.redirect(""))
 
 
-def _admit(visit: Visit, token: str, destination: str) -> Response:
-    if earlier := visit.cookie(SIGN_IN_COOKIE):
-        sign_ins.sign_out(visit.service, earlier)
-    response = RedirectResponse(visit.root + destination, 303)
-    visit.set_cookie(response, SIGN_IN_COOKIE, token)
-    return response
-
-
-@pages.post("/sign-out", Permission.VIEW)
+@pages.personal("/sign-out", "POST")
 def sign_out(visit: Visit) -> Response:
     sign_ins.sign_out(visit.service, visit.cookie(SIGN_IN_COOKIE))
     response = RedirectResponse(f"{visit.root}/", 303)

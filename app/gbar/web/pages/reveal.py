@@ -1,6 +1,7 @@
 """The pharmacy's page and the emergency page. Each shows one unit's arm, and is audited."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TypeVar
 
 from fastapi import Response
@@ -10,6 +11,7 @@ from gbar.protocol.values import choose
 from gbar.trials.access.roles import Permission
 from gbar.trials.conduct.unblinding import Dispensing, Emergency, Revealed, dispense, unblind
 from gbar.trials.service import Change
+from gbar.web.confirming import confirmed
 from gbar.web.routing import MENDABLE, Pages
 from gbar.web.visit import Visit
 
@@ -41,7 +43,8 @@ def _reveal(
     try:
         by = choose("by", visit.form.get("by", "unit_id"), ["unit_id", "code"])
         request = parse(model, {by: visit.form.get("which", ""), **more})
-        with visit.service.write(visit.caller) as change:
+        step = confirmed(visit) if model is Emergency else nullcontext()
+        with step, visit.service.write(visit.caller) as change:
             revealed = act(change, request)
     except MENDABLE as error:
         return visit.page("reveal.html", error, revealed=None)

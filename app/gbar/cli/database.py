@@ -1,0 +1,38 @@
+"""For the commands that work on the database itself."""
+
+import getpass
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING
+
+from gbar.errors import NotFound, Unavailable
+
+if TYPE_CHECKING:
+    from gbar.storage.database import Database
+
+
+@contextmanager
+def opened(exists: bool = True) -> Iterator["Database"]:
+    from gbar.settings import load_settings
+    from gbar.storage import schema
+    from gbar.storage.database import Database
+
+    with closing(Database(load_settings().database_url)) as database:
+        try:
+            if exists:
+                schema.require_current(database)
+            yield database
+        except NotFound as error:
+            raise NotFound(f"{error} in {database}. Is GBAR_DATABASE_URL set?") from None
+        except Unavailable as error:
+            cause = str(getattr(error.__cause__, "orig", error)).splitlines()[0]
+            raise Unavailable(f"Cannot use {database}: {cause}") from None
+
+
+def actor(command: str) -> str:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        user = f"uid {os.getuid()}"
+    return f"{user} (gbar {command})"

@@ -1,0 +1,1 @@
+"""Messages to people. Each is stored in the transaction that causes it, and mailed afterwards."""
