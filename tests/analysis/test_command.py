@@ -24,7 +24,7 @@ def test_without_covariates_the_estimate_is_the_difference_in_means(frame, save,
     drug, placebo = (frame.pain[frame.arm == arm] for arm in ("drug", "placebo"))
     result = analyzed(save(frame), *FLAGS[:-1], len(drug) / 200)
     assert result["estimate"] == pytest.approx(drug.mean() - placebo.mean(), abs=1e-10)
-    variance = sum(np.var(arm) / len(arm) for arm in (drug, placebo))
+    variance = sum(np.var(arm, ddof=1) / len(arm) for arm in (drug, placebo))
     assert result["std_error"] == pytest.approx(np.sqrt(variance), abs=1e-10)
 
 

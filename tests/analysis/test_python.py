@@ -73,7 +73,9 @@ def test_scikit_learn_estimators_are_cloned_and_used(frame):
     model = LinearRegression()
     result = analyze(frame, covariates="age", outcome_model=model)
     glm = analyze(frame, covariates="age", outcome_model="glm")
-    assert result.estimate == pytest.approx(glm.estimate, abs=1e-6)
+    # The same model, but cross-fitted.
+    assert 0 < abs(result.estimate - glm.estimate) < 0.1 * glm.std_error
+    assert result.std_error == pytest.approx(glm.std_error, rel=0.02)
     assert not hasattr(model, "coef_")
     binary = {"outcome": frame.pain > 7, "outcome_model": LogisticRegression()}
     adjusted = analyze(frame, covariates="age", **binary)

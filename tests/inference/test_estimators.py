@@ -112,10 +112,12 @@ def test_each_estimator_with_missing_outcomes_equals_a_plain_implementation(esti
         offset = logit(np.where(a, q1, q0))[seen]
         epsilon = sm.GLM(y[seen], h[seen], sm.families.Binomial(), offset).fit(tol=1e-13).params
         q0, q1 = expit(logit(q0) + epsilon * h0), expit(logit(q1) + epsilon * h1)
-    terms = span * (h * (y - np.where(a, q1, q0)) + q1 - q0)
+    residuals, effects = span * h * (y - np.where(a, q1, q0)), span * (q1 - q0)
+    estimate = np.mean(residuals + effects)
+    curve = residuals * analysis.initial.under(sample, design).residual_scale + effects - estimate
     found = report(analysis, estimator=estimator)
-    assert found.estimate == pytest.approx(terms.mean(), abs=1e-8)
-    assert found.std_error == pytest.approx(terms.std() / np.sqrt(2000), abs=1e-8)
+    assert found.estimate == pytest.approx(estimate, abs=1e-8)
+    assert found.std_error == pytest.approx(np.linalg.norm(curve) / 2000, abs=1e-8)
 
 
 @settings(max_examples=10)

@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from gbar.learners.additive import Caution, Regression
 from gbar.learners.basis import Basis, Layout
-from gbar.learners.means import assign_folds, cross_fit
+from gbar.learners.means import assign_folds, fit_means
 from gbar.learners.outcome import Predictors
 from gbar.learners.ridge import Ridge, penalised_glm
 
@@ -96,12 +96,11 @@ def test_a_lone_term_is_shrunk_by_its_evidence(z, kept):
     assert chosen.coefficients[1:].sum() * count / moment[1] == pytest.approx(kept, abs=0.05)
 
 
-@pytest.mark.parametrize("model", ["glm", LinearRegression()])
-def test_the_glm_is_least_squares_on_the_other_folds(rng, model):
+def test_a_users_model_is_fitted_on_the_other_folds(rng):
     x, arm = rng.uniform(size=(150, 2)), 1 * (rng.random(150) < 0.5)
     y = x @ [1, -2] + arm + rng.normal(size=150)
     y[:9] = np.nan
-    found = cross_fit(Predictors(x, (0, 0)), arm, y, "identity", model)
+    found, _ = fit_means(Predictors(x, (0, 0)), arm, y, "identity", LinearRegression())
     folds = assign_folds(arm, ~np.isnan(y))
     for fold in range(5):
         train = (folds != fold) & ~np.isnan(y)
@@ -111,20 +110,11 @@ def test_the_glm_is_least_squares_on_the_other_folds(rng, model):
             assert found[folds == fold, level] == pytest.approx(expected, abs=1e-7)
 
 
-def test_a_units_own_outcome_never_enters_its_prediction(rng):
-    x, arm, y = rng.normal(size=(100, 2)), np.arange(100) % 2, rng.normal(size=100)
-    predictors = Predictors(x, (0, 0), order=np.arange(100.0))
-    before = cross_fit(predictors, arm, y, "identity", "spline")
-    y[17] = 50
-    after = cross_fit(predictors, arm, y, "identity", "spline")
-    assert np.array_equal(before[17], after[17]) and not np.allclose(before, after)
-
-
 def test_the_spline_finds_the_few_covariates_that_matter_among_fifty(rng):
     x, arm = rng.normal(size=(500, 50)), np.arange(500) % 2
     mean = 2 * x[:, 0] + x[:, 1] ** 2 + arm * x[:, 2]
     y = mean + rng.normal(size=500)
-    found = cross_fit(Predictors(x, (0,) * 50), arm, y, "identity", "spline")
+    found, _ = fit_means(Predictors(x, (0,) * 50), arm, y, "identity", "spline")
     assert np.mean((found[np.arange(500), arm] - mean) ** 2) < 0.25  # of a signal of 6.5
 
 
@@ -136,7 +126,9 @@ def test_the_super_learner_finds_an_interaction_that_the_spline_cannot(rng):
         Predictors(x, (0, 0), order=np.arange(400.0)),
     )
     spline, stacked = (
-        np.mean((cross_fit(predictors, arm, y, "identity", model)[np.arange(400), arm] - mean) ** 2)
+        np.mean(
+            (fit_means(predictors, arm, y, "identity", model)[0][np.arange(400), arm] - mean) ** 2
+        )
         for model in ("spline", "super_learner")
     )
     assert stacked < spline / 2

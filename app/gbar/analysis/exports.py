@@ -7,6 +7,7 @@ from gbar.tabular.by_arm import arms_under
 from gbar.tabular.cells import name_key
 
 INITIAL = ("initial_control", "initial_treatment")
+RESIDUAL_SCALE = "initial_residual_scale"
 SEQUENCE = "sequence"
 TYPE = "outcome_type"  # only where the values would pass for binary
 _BY_ARM = ("average_design", "initial", "response", "offered")
@@ -37,6 +38,6 @@ def exported_covariates(table: Table) -> list[str]:
     return [
         name
         for name in table.columns
-        if name_key(name) not in {*RESERVED, TYPE}
+        if name_key(name) not in {*RESERVED, TYPE, RESIDUAL_SCALE}
         and not any(arms_under(s, [name]) for s in _BY_ARM)
     ]

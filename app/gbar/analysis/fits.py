@@ -1,13 +1,14 @@
 """The sample and the initial fit: made here, given by the user, or carried by an export."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gbar.analysis import columns
 from gbar.analysis.dataset import Dataset
-from gbar.analysis.exports import INITIAL, SEQUENCE, TYPE
+from gbar.analysis.exports import INITIAL, RESIDUAL_SCALE, SEQUENCE, TYPE
 from gbar.analysis.levels import some
 from gbar.analysis.options import Options
 from gbar.analysis.plan import Plan
@@ -45,14 +46,16 @@ def build_sample(data: Dataset, options: Options, plan: Plan, exported: bool) ->
     )
 
 
-def initial_fit(sample: Sample, data: Dataset, options: Options, plan: Plan, exported: bool) -> Fit:
+def initial_fit(
+    sample: Sample, data: Dataset, options: Options, plan: Plan, exported: bool, pools_sites: bool
+) -> Fit:
+    """`pools_sites` if the sites had different designs."""
     sample.require_outcomes()
-    modelling = _modelling(data, options, plan)
+    modelling = _modelling(data, options, plan, pools_sites)
     if options.initial:
         names = _initial_columns(data, options.initial)
-        given = InitialFit(
-            _given(sample, data, names), fit_response(sample), Modelling(time_term=False)
-        )
+        timeless = replace(modelling, time_term=False)
+        given = InitialFit(_given(sample, data, names), fit_response(sample), timeless)
         return Fit(given, f"The initial fit is the one given in columns {some(names, 12)}.")
     if exported and not (options.asks_for_a_fit or data.later_labels) and data.offered is None:
         return _exported(sample, data, modelling)
@@ -84,7 +87,7 @@ def _described(sample: Sample, data: Dataset, modelling: Modelling) -> str:
         for column, (name, labels) in enumerate(zip(data.names, data.levels, strict=True))
         if modelling.columns is None or column in modelling.columns
     ]
-    terms += ["the site"] * (sample.sites is not None)
+    terms += ["the site"] * (modelling.site_term and sample.sites is not None)
     terms += ["enrolment order"] * (modelling.time_term and sample.order is not None)
     if not terms:
         return "The estimate is adjusted for no covariates."
@@ -100,12 +103,17 @@ def _exported(sample: Sample, data: Dataset, modelling: Modelling) -> Fit:
         response = np.array([_response(table, name) for name in names]).T[:, None]
     else:
         response = fit_response(sample)
-    used += filter(table.has, ("outcome_min", "outcome_max", SEQUENCE, "site"))
+    scale = None
+    if table.has(RESIDUAL_SCALE):
+        scale = columns.numbers(table, RESIDUAL_SCALE)
+        columns.require(table, RESIDUAL_SCALE, scale, scale > 0, "a number above 0")
+    used += filter(table.has, (RESIDUAL_SCALE, "outcome_min", "outcome_max", SEQUENCE, "site"))
     note = (
         f"The file is a gbar export, so its columns {', '.join(used)} were used, and covariates "
-        "serve only the diagnostics. Choose `refit` to fit the outcome model again."
+        "serve only the diagnostics and the conventional analysis. Choose `refit` to fit the "
+        "outcome model again."
     )
-    return Fit(InitialFit(_given(sample, data, initial), response, modelling), note)
+    return Fit(InitialFit(_given(sample, data, initial), response, modelling, scale), note)
 
 
 def _exported_columns(data: Dataset, stem: str, pair: Sequence[str]) -> Sequence[str]:
@@ -136,12 +144,14 @@ def _response(table: Table, name: str) -> Floats:
     return chance
 
 
-def _modelling(data: Dataset, options: Options, plan: Plan) -> Modelling:
+def _modelling(data: Dataset, options: Options, plan: Plan, pools_sites: bool) -> Modelling:
     analysis, adjusted = plan.analysis, None
+    site_term = not pools_sites and (not plan.protocol or Modelling.of(plan.protocol).site_term)
     if options.covariates is None and analysis.adjust_for is not None:
         adjusted = tuple(i for i, name in enumerate(data.names) if name in analysis.adjust_for)
+        site_term = "site" in analysis.adjust_for
     model = analysis.outcome_model if options.outcome_model is None else options.outcome_model
-    return Modelling(model, analysis.time_term, adjusted)
+    return Modelling(model, analysis.time_term, adjusted, site_term)
 
 
 def _outcome(data: Dataset, options: Options, plan: Plan, exported: bool) -> Outcome:

@@ -55,7 +55,7 @@ def run(
     estimator = options.estimator or ("ad_tmle" if mechanism.average is None else "adl_tmle")
     question = parse(Question, {**asked, "estimator": estimator})
     wanted = questions(question, data, sample.kind, options, plan, scope.every_arm)
-    fit = initial_fit(sample, data, options, plan, scope.exported)
+    fit = initial_fit(sample, data, options, plan, scope.exported, mechanism.sites is not None)
     analysis = Analysis(
         sample,
         fit.start,

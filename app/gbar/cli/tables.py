@@ -55,15 +55,11 @@ def print_estimate(result: Mapping[str, Any], notes: Sequence[str] = ()) -> None
     """Print the JSON of GET /estimate. `notes` say how it was made."""
     scale = _number_format(result["std_error"])
     level = f"{100 * (1 - result['alpha']):g}%"
-
-    def interval(name: str) -> str:
-        return f"{result[f'{name}_low']:{scale}} to {result[f'{name}_high']:{scale}}"
-
     estimate = [
         ("Estimate", format(result["estimate"], scale)),
         ("Standard error", format(result["std_error"], scale)),
-        (f"{level} interval, for one planned analysis", interval("ci")),
-        (f"{level} interval, valid at any time", interval("anytime")),
+        (f"{level} interval, for one planned analysis", _interval(result, "ci", scale)),
+        (f"{level} interval, valid at any time", _interval(result, "anytime", scale)),
         ("p-value", _p_value(result["p_value"])),
     ]
     counts = [
@@ -78,7 +74,15 @@ def print_estimate(result: Mapping[str, Any], notes: Sequence[str] = ()) -> None
     ]
     console = Console(highlight=False)
     width = max(len(label) for label, _ in estimate + counts + diagnostics)
-    sections = {_title(result): estimate, "Units": counts, "Diagnostics": diagnostics}
+    sections = {_title(result): estimate}
+    if usual := result.get("conventional"):
+        sections[f"Conventional analysis: {usual['model']}"] = [
+            ("Estimate", format(usual["estimate"], scale)),
+            ("Standard error", format(usual["std_error"], scale)),
+            (f"{level} interval", _interval(usual, "ci", scale)),
+            ("p-value", _p_value(usual["p_value"])),
+        ]
+    sections |= {"Units": counts, "Diagnostics": diagnostics}
     for title, rows in sections.items():
         console.print(plain(title, "bold"))
         console.print(_pairs(rows, width))
@@ -98,23 +102,21 @@ def print_comparisons(family: Mapping[str, Any], notes: Sequence[str] = ()) -> N
     found = family["comparisons"]
     scale, first = _number_format(min(one["std_error"] for one in found)), found[0]
     level = f"{100 * (1 - first['alpha']):g}%"
-    table = Table(box=None, padding=(0, 0, 0, 2))
-    table.add_column("Comparison", overflow="fold")
-    for heading in ("Units", "Estimate", "SE", f"{level} simultaneous", "Adjusted p"):
-        table.add_column(heading, justify="right", overflow="fold")
+    table = _by_comparison("Units", "Estimate", "SE", f"{level} simultaneous", "Adjusted p")
     for one in found:
         table.add_row(
             plain(comparison_name(one)),
             f"{one['n_subgroup'] or one['n_compared'] or one['n_analyzed']:,}",
             format(one["estimate"], scale),
             format(one["std_error"], scale),
-            f"{one['simultaneous_low']:{scale}} to {one['simultaneous_high']:{scale}}",
+            _interval(one, "simultaneous", scale),
             _p_value(one["adjusted_p_value"]),
         )
     console = Console(highlight=False)
     console.print(plain(_title({**first, "arm": None, "versus": None, "contrast": None}), "bold"))
     console.print(table)
     console.print("\nThe intervals and p-values hold for all the comparisons together (Dunnett).")
+    _print_conventional(console, found, scale, level)
     about: dict[str, list[str]] = {}
     for one in found:
         for warning in one["warnings"]:
@@ -127,6 +129,39 @@ def print_comparisons(family: Mapping[str, Any], notes: Sequence[str] = ()) -> N
         f"{comparison_name(one)} has no estimate. {one['reason']}" for one in family["unavailable"]
     ]
     _print_remarks(console, notes, lacking + warnings)
+
+
+def _print_conventional(
+    console: Console, found: Sequence[Mapping[str, Any]], scale: str, level: str
+) -> None:
+    by_model: dict[str, Table] = {}
+    for one in found:
+        if usual := one.get("conventional"):
+            empty = _by_comparison("Estimate", "SE", f"{level} interval", "Unadjusted p")
+            by_model.setdefault(usual["model"], empty).add_row(
+                plain(comparison_name(one)),
+                format(usual["estimate"], scale),
+                format(usual["std_error"], scale),
+                _interval(usual, "ci", scale),
+                _p_value(usual["p_value"]),
+            )
+    for model, table in by_model.items():
+        console.print()
+        console.print(plain(f"Conventional analysis: {model}", "bold"))
+        console.print(table)
+    console.print()
+
+
+def _by_comparison(*headings: str) -> Table:
+    table = Table(box=None, padding=(0, 0, 0, 2))
+    table.add_column("Comparison", overflow="fold")
+    for heading in headings:
+        table.add_column(heading, justify="right", overflow="fold")
+    return table
+
+
+def _interval(result: Mapping[str, Any], name: str, scale: str) -> str:
+    return f"{result[f'{name}_low']:{scale}} to {result[f'{name}_high']:{scale}}"
 
 
 def comparison_name(comparison: Mapping[str, Any]) -> str:

@@ -104,6 +104,15 @@ class RowProblem(TypedDict):
     detail: str
 
 
+class Conventional(TypedDict):
+    model: str
+    estimate: float
+    std_error: float
+    ci_low: float
+    ci_high: float
+    p_value: float
+
+
 class Estimate(TypedDict):
     estimator: str
     estimand: str
@@ -132,6 +141,7 @@ class Estimate(TypedDict):
     n_compared: int | None
     n_not_concurrent: int | None
     method: int
+    conventional: Conventional | None
     diagnostics: dict[str, Any]
     warnings: list[str]
     plan_amendments: list[PlanAmendment] | None

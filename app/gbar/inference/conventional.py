@@ -108,7 +108,7 @@ _MODELS = {  # by the kind of outcome and the estimand
 
 def conventional(
     sample: Sample,
-    average_design: Floats,
+    average_design: Floats | None,
     columns: Sequence[int] | None,
     estimand: str,
     weights: Sequence[float],
@@ -120,7 +120,8 @@ def conventional(
     """None if the estimand has no conventional twin, or if it cannot be fitted.
 
     `columns` are the covariates to adjust for (None for all), `weights` are by arm, and `members`
-    is the subgroup. `own_design` shows that a design has adapted even if ḡ is the same for all.
+    is the subgroup. `own_design` shows that a design has adapted even if ḡ is the same for all,
+    and gives the weights if ḡ is unknown.
     """
     model = _MODELS.get((sample.kind.name, estimand))
     if model is None or len(sample.widths) > 1:
@@ -132,7 +133,8 @@ def conventional(
         return None
     designs = [design for design in (average_design, own_design) if design is not None]
     adapted = any(np.ptp(design[:, 0], axis=0).max() > 1e-9 for design in designs)
-    chances = given(average_design[:, 0], sample.arms[:, 0])[rows] if adapted else None
+    chances = given(designs[0][:, 0], sample.arms[:, 0])[rows] if adapted else None
+    weighted_by = ("each unit's 1/g" if average_design is None else "1/ḡ") * adapted
     sample = sample.subset(rows)
     room = int(min(model.room(sample.outcomes), math.sqrt(_MOST_WORK / len(sample))))
     with _QUIET, warnings.catch_warnings(record=True), np.errstate(all="ignore"):
@@ -141,7 +143,7 @@ def conventional(
             try:
                 regressors = Regressors.of(sample, columns, most)
                 result = _infer(model, sample, regressors, chances, np.array(weights))
-                return _report(_words(model, regressors, adapted), result, alpha)
+                return _report(_words(model, regressors, weighted_by), result, alpha)
             except Exception:  # a twin that fails must not take the estimate with it
                 continue
     return None
@@ -184,11 +186,11 @@ def _informative(model: _Model, y: Floats, factors: Sequence[Ints]) -> Ints:
     return rows
 
 
-def _words(model: _Model, regressors: Regressors, adapted: bool) -> str:
+def _words(model: _Model, regressors: Regressors, weighted_by: str) -> str:
     *first, last = ["the arm", *regressors.adjusted]
     words = f"{model.name} on {', '.join(first) + ' and ' if first else ''}{last}"
-    words += ", weighted by 1/ḡ" * adapted
-    words += ", with a robust (HC2) standard error" * (adapted or model.always_robust)
+    words += f", weighted by {weighted_by}" * bool(weighted_by)
+    words += ", with a robust (HC2) standard error" * bool(weighted_by or model.always_robust)
     return "; ".join([words, *regressors.sacrifices])
 
 

@@ -161,6 +161,7 @@ class Estimand:
         self, sample: Sample, design: Floats, initial: InitialFit, targeted: bool = True
     ) -> Fitted:
         """For a ratio, the result is on the log scale."""
+        sample, initial = initial.with_room(sample), initial.under(sample, design)
         if (keep := self.members) is not None:
             within, whole = sample.subset(keep), replace(self.subset(keep), members=None)
             within.require_outcomes(self.arms, " in this subgroup")

@@ -1,18 +1,26 @@
-"""The fits that an estimator starts from. None of them depends on the design."""
+"""The fits that an estimator starts from. No fitted value depends on the design."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from gbar.arrays import NOT_RANDOMIZED, NOT_REACHED, Flags, Floats
+from gbar.arrays import NOT_RANDOMIZED, NOT_REACHED, Flags, Floats, given
 from gbar.inference.sample import Sample
-from gbar.learners.means import OutcomeModel, cross_fit
+from gbar.learners.adjustment import Smoother
+from gbar.learners.means import OutcomeModel, fit_means
 from gbar.learners.outcome import AdditiveLearner, Predictors
 from gbar.learners.ridge import Link
 from gbar.protocol import Protocol
 
+CLIP = 0.0005  # how far inside the scale a fitted mean is kept
 LEAST_RESPONSE = 0.05
+
+
+class Regressed(NamedTuple):
+    means: Floats  # units × arms
+    residual_scale: Floats  # by unit: turns a residual into that of leaving the unit out
+    smoother: Smoother | None  # in a one-stage trial
 
 
 @dataclass(frozen=True)
@@ -22,14 +30,18 @@ class Modelling:
     model: OutcomeModel = "spline"
     time_term: bool = True
     columns: tuple[int, ...] | None = None  # the covariates to adjust for; None for all
+    site_term: bool = True
 
     @classmethod
     def of(cls, protocol: Protocol) -> Self:
         plan, columns = protocol.analysis, None
+        # Where sites have their own probabilities, the site would stand in for the arm.
+        site_term = len(set(protocol.design.site_probabilities.values())) < 2
         if plan.adjust_for is not None:
+            site_term = "site" in plan.adjust_for
             named = enumerate(protocol.all_covariates)
             columns = tuple(i for i, covariate in named if covariate.name in plan.adjust_for)
-        return cls(plan.outcome_model, plan.time_term, columns)
+        return cls(plan.outcome_model, plan.time_term, columns, site_term)
 
     def predictors(self, sample: Sample, stage: int, rows: Flags) -> Predictors:
         known = range(sample.widths[stage])
@@ -41,21 +53,21 @@ class Modelling:
             sample.arms[rows, :stage],
             sample.order[rows] if self.time_term and sample.order is not None else None,
             len(sample.arm_names),
+            sample.sites[rows] if self.site_term and sample.sites is not None else None,
         )
 
-    def regress(self, sample: Sample, stage: int, target: Floats, link: Link) -> Floats:
-        """The cross-fitted mean of `target` given the history and each arm at `stage`."""
+    def regress(self, sample: Sample, stage: int, target: Floats, link: Link) -> Regressed:
+        """The mean of `target` given the history and each arm at `stage`."""
         arms = sample.arms[:, stage]
-        predicted = np.full((len(sample), len(sample.arm_names)), np.nanmean(target))
+        means = np.full((len(sample), len(sample.arm_names)), np.nanmean(target))
+        scale, smoother = np.ones(len(sample)), None
         for rows in (arms >= 0, arms == NOT_RANDOMIZED):
             if not np.isnan(target[rows]).all():
-                predictors = self.predictors(sample, stage, rows)
-                arm = np.maximum(arms[rows], 0)
-                fitted = cross_fit(predictors, arm, target[rows], link, self.model)
-                if rows.all():
-                    return fitted
-                predicted[rows] = fitted
-        return predicted
+                predictors, arm = self.predictors(sample, stage, rows), np.maximum(arms[rows], 0)
+                means[rows], smoother = fit_means(predictors, arm, target[rows], link, self.model)
+                if smoother:
+                    scale[rows] = smoother.residual_scale(arm)
+        return Regressed(means, scale, smoother if len(sample.widths) == 1 else None)
 
 
 @dataclass(frozen=True)
@@ -63,17 +75,45 @@ class InitialFit:
     outcome: Floats  # units × last stage's arms, on the outcome's scale: Q̄
     response: Floats  # units × stages × arms: the chance of being followed past that stage
     modelling: Modelling
+    residual_scale: Floats | None = None  # by unit, for the variance. None for a fit from elsewhere
+    smoother: Smoother | None = None
 
-    def subset(self, members: Flags) -> "InitialFit":
-        return InitialFit(self.outcome[members], self.response[members], self.modelling)
+    def under(self, sample: Sample, design: Floats) -> Self:
+        """With its residuals scaled for the imbalance that is left after weighting by `design`."""
+        if self.smoother is None:
+            return self
+        arm = sample.arms[:, 0]
+        scale = self.smoother.residual_scale(arm, given(design[:, 0] * self.response[:, 0], arm))
+        return replace(self, residual_scale=scale, smoother=None)
+
+    def subset(self, members: Flags) -> Self:
+        scale = None if self.residual_scale is None else self.residual_scale[members]
+        return replace(
+            self,
+            outcome=self.outcome[members],
+            response=self.response[members],
+            residual_scale=scale,
+            smoother=None,
+        )
+
+    def with_room(self, sample: Sample) -> Sample:
+        """The sample, on a scale that holds this fit: clipping it would cost precision."""
+        if self.residual_scale is None or sample.fixed_scale:
+            return sample
+        (low, span), (least, most) = sample.scale, sample.limits
+        room = 2 * CLIP * span
+        high = min(max(low + span, float(self.outcome.max()) + room), most)
+        low = max(min(low, float(self.outcome.min()) - room), least)
+        return replace(sample, fixed_scale=(low, high - low))
 
 
 def fit_initial(sample: Sample, modelling: Modelling) -> InitialFit:
     sample.require_outcomes()
-    last = len(sample.widths) - 1
-    scaled = modelling.regress(sample, last, sample.scaled(sample.outcomes), sample.kind.link)
-    low, span = sample.scale
-    return InitialFit(low + span * np.clip(scaled, 0, 1), fit_response(sample), modelling)
+    y, (low, span) = sample.scaled(sample.outcomes), sample.scale
+    means, scale, smoother = modelling.regress(sample, len(sample.widths) - 1, y, sample.kind.link)
+    # A mean may lie beyond the outcomes seen so far, but only a wild one lies far beyond.
+    outcome = np.clip(low + span * np.clip(means, -0.5, 1.5), *sample.limits)
+    return InitialFit(outcome, fit_response(sample), modelling, scale, smoother)
 
 
 def fit_response(sample: Sample) -> Floats:

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from gbar.arrays import Flags, Floats, Ints
 from gbar.errors import InvalidInput, NotEstimable
+from gbar.inference.conventional import Conventional, conventional
 from gbar.inference.diagnostics import Checks, Diagnostics
 from gbar.inference.estimands import Estimand, EstimandName, EstimatorName, Question
 from gbar.inference.initial import InitialFit, Modelling, fit_initial
@@ -57,6 +58,7 @@ class Estimate(Value):
     n_not_concurrent: int | None = Field(
         None, description="Left out, since one of the compared arms was not open to them"
     )
+    conventional: Conventional | None = Field(None, description="The usual regression's answer")
     diagnostics: Diagnostics
     warnings: list[str]
 
@@ -89,6 +91,12 @@ class Analysis:
         if isinstance(self.start, InitialFit):
             return self.start
         return fit_initial(self.sample, self.start)
+
+    @property
+    def _known_design(self) -> Floats:
+        design = self.own_design if self.average_design is None else self.average_design
+        assert design is not None
+        return design
 
     def concurrent(self, estimand: Estimand) -> tuple["Analysis", Estimand, Flags]:
         """Both, cut down to the units that could have got any of the estimand's arms, and which.
@@ -130,9 +138,7 @@ class Analysis:
 
     @cached_property
     def _checks(self) -> Checks:
-        design = self.own_design if self.average_design is None else self.average_design
-        assert design is not None
-        return Checks(self.sample, design, self.initial, self.sites)
+        return Checks(self.sample, self._known_design, self.initial, self.sites)
 
     def _report(
         self, question: Question, estimand: Estimand, alpha: float, found: Finding
@@ -173,8 +179,22 @@ class Analysis:
             n_subgroup=None if estimand.members is None else int(estimand.members.sum()),
             n_compared=compared if len(sample.arm_names) > 2 else None,
             n_not_concurrent=self.not_concurrent or None,
+            conventional=self._conventional(estimand, alpha),
             diagnostics=diagnostics,
             warnings=warnings,
+        )
+
+    def _conventional(self, estimand: Estimand, alpha: float) -> Conventional | None:
+        modelling = self.initial.modelling
+        return conventional(
+            self.sample if modelling.site_term else replace(self.sample, sites=None),
+            self.average_design,
+            modelling.columns,
+            estimand.name,
+            estimand.weights,
+            estimand.members,
+            alpha=alpha,
+            own_design=self.own_design,
         )
 
     def _design(self, question: Question) -> Floats:

@@ -11,10 +11,9 @@ import numpy as np
 
 from gbar.arrays import NOT_REACHED, Floats, Ints, given
 from gbar.errors import NotEstimable
-from gbar.inference.initial import InitialFit
+from gbar.inference.initial import CLIP, InitialFit
 from gbar.inference.sample import Sample
 
-CLIP = 0.0005
 _SCORE_TOLERANCE = 1e-13
 
 
@@ -84,11 +83,18 @@ def _step(
 
 
 def _finish(
-    plug_in: Floats, residual: Floats, targeted: bool, epsilon: float, low: float, span: float
+    plug_in: Floats,
+    residual: Floats,
+    scaled_residual: Floats,
+    targeted: bool,
+    epsilon: float,
+    scale: tuple[float, float],
 ) -> Fitted:
+    low, span = scale
     score = float(residual.mean())
     value = float(plug_in.mean()) + (0.0 if targeted else score)
-    return Fitted(low + span * value, span * (residual + plug_in - value), span * score, epsilon)
+    influence = span * (scaled_residual + plug_in - value)
+    return Fitted(low + span * value, influence, span * score, epsilon)
 
 
 def contrast(
@@ -100,7 +106,8 @@ def contrast(
     means, residual, epsilon = _step(
         sample.scaled(initial.outcome), clever, sample.arms[:, 0], y, targeted
     )
-    return _finish(means @ weights, residual, targeted, epsilon, 0.0, sample.scale[1])
+    scaled = residual if initial.residual_scale is None else residual * initial.residual_scale
+    return _finish(means @ weights, residual, scaled, targeted, epsilon, (0.0, sample.scale[1]))
 
 
 def regime_mean(
@@ -117,16 +124,17 @@ def regime_mean(
     for stage in range(1, arms.shape[1]):
         weights[:, stage] *= given(weights[:, stage - 1], arms[:, stage - 1])[:, None]
 
-    value, residuals = sample.scaled(sample.outcomes), np.zeros(len(sample))
+    value, (residuals, scaled) = sample.scaled(sample.outcomes), np.zeros((2, len(sample)))
     for stage in reversed(range(arms.shape[1])):
         reached = sample.arms[:, stage] != NOT_REACHED
         target = np.where(reached, value, np.nan)
         if stage == arms.shape[1] - 1:
-            start = sample.scaled(initial.outcome)
+            start, scale = sample.scaled(initial.outcome), initial.residual_scale
         else:
-            start = initial.modelling.regress(sample, stage, target, "identity")
+            start, scale, _ = initial.modelling.regress(sample, stage, target, "identity")
         clever = _divide(weights[:, stage], design[:, stage])
         means, residual, epsilon = _step(start, clever, arms[:, stage], target, targeted)
         residuals += residual
+        scaled += residual if scale is None else residual * scale
         value = np.where(reached, (chances[:, stage] * means).sum(axis=1), value)
-    return _finish(value, residuals, targeted, epsilon, *sample.scale)
+    return _finish(value, residuals, scaled, targeted, epsilon, sample.scale)

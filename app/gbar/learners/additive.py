@@ -20,7 +20,7 @@ from gbar.learners.ridge import (
     penalised_glm,
 )
 
-_WEAK_PENALTY = 0.01  # keeps a logistic fit finite when an arm has no events
+WEAK_PENALTY = 0.01  # keeps a logistic fit finite when an arm has no events
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Caution:
 
 
 class Part(NamedTuple):
-    """Some units of one arm. Folds that share a part share the work on it."""
+    """Some units of one arm."""
 
     arm: int
     rows: Ints
@@ -130,7 +130,7 @@ class Regression:
                     penalties**2 / (penalties + FIRMNESS * information) + JITTER * information
                 )
             if link == "logit":
-                penalties = penalties * mean * (1 - mean) + _WEAK_PENALTY * (chosen.columns > 0)
+                penalties = penalties * mean * (1 - mean) + WEAK_PENALTY * (chosen.columns > 0)
             joint[chosen.columns] = penalised_glm(self._design(chosen.columns), y, penalties, link)
         return self._model(joint, link)
 

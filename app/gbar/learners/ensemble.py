@@ -24,7 +24,7 @@ class ScikitLearner:
 
     def __init__(self, predictors: Predictors, estimator: Any) -> None:
         self._estimator, self._arm_count = estimator, predictors.arm_count
-        self._features = predictors.expand(smooth=False)[0]
+        self._features = np.hstack([predictors.expand(smooth=False)[0], predictors.site_indicators])
         self._time = predictors.time[0]
         self._additive = AdditiveLearner(predictors, smooth=True)
 

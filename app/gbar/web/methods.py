@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from gbar.design.engine import LEAST_OUTCOMES_TO_FIT
 from gbar.design.versions import GROWTH_STARTS_AT
-from gbar.learners.outcome import FOLDS
+from gbar.inference.initial import Modelling
+from gbar.learners.means import FOLDS
 from gbar.protocol import Protocol
 from gbar.web.rendering import counted
 
@@ -98,11 +99,15 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
     )
     names = [covariate.name for covariate in protocol.all_covariates]
     terms = [name for name in names if plan.adjust_for is None or name in plan.adjust_for]
+    terms += ["the site"] * (len(protocol.sites) > 1 and Modelling.of(protocol).site_term)
     terms += ["the order of enrolment"] * plan.time_term
     if terms or protocol.later_stages:
         adjusted = f", adjusted for {_series(terms)}" if terms else ""
         model = MODELS[plan.outcome_model]
-        yield f"The initial fit is {model}{adjusted}, cross-fitted in {FOLDS} folds."
+        if plan.outcome_model == "super_learner":
+            yield f"The initial fit is {model}{adjusted}, cross-fitted in {FOLDS} folds."
+        else:
+            yield f"The initial fit is {model}{adjusted}, with residuals corrected for leverage."
     else:
         yield "The initial fit is each arm's mean."
     yield "Participants are analysed in the arm they were randomized to" + (

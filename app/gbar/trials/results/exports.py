@@ -88,8 +88,10 @@ def analysis_columns(cut: Cut, design: Floats) -> Columns:
             columns[for_stage("arm", index)] = _arms(cut, rows, index)
             columns |= _by_arm(for_stage("average_design", index), stage.arms, design[:, index])
     else:
-        initial = cut.analysis(design).initial
+        initial = cut.analysis(design).initial.under(sample, design)
         columns |= _fitted(cut, "initial", initial.outcome) | _covariates(cut, rows)
+        if initial.residual_scale is not None:
+            columns["initial_residual_scale"] = initial.residual_scale.tolist()
         if not sample.observed.all():
             columns |= _fitted(cut, "response", initial.response[:, 0])
     for name, bound in zip(("outcome_min", "outcome_max"), sample.bounds, strict=True):
