@@ -52,7 +52,7 @@ def test_the_html_report_is_self_contained_and_keeps_text_as_text(tmp_path):
     printed = gbar_simulate(tmp_path / "own.json", "--html", tmp_path / "report.html", *QUICK)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<script>[bold]x" in printed and "<script" not in page
-    assert page.count('class="chart"') == 9 and not re.search(r"src=|href=|url\(", page)
+    assert page.count('class="chart"') == 11 and not re.search(r"src=|href=|url\(", page)
 
 
 @pytest.fixture
@@ -98,6 +98,35 @@ def test_a_pilots_report_names_a_misspelt_level_and_reads_an_event(tmp_path):
         assert words in chosen["description"]
 
 
+def test_a_pilot_with_several_arms_gives_each_its_own_patients(tmp_path):
+    rows = [f"{i},{('low', 'none', 'high')[i % 3]},{(1, 0, 5)[i % 3] + i % 2}" for i in range(90)]
+    path = tmp_path / "pilot.csv"
+    path.write_text("\n".join(["patient,arm,outcome", *rows]))
+    every = ["--pilot", path, "--all-arms", "--id", "patient", "--refit-every", "50", *QUICK]
+    report = json.loads(gbar_simulate(*every, "--control", "none", "--json"))
+    truths = {(row["arm"], row["versus"]): row["truth"] for row in report["rows"]}
+    assert truths == pytest.approx({("low", "none"): 1, ("high", "none"): 5})
+
+    protocol = report["scenario"]["protocol"] | {"arms": ["high", "none", "low"]}
+    (tmp_path / "protocol.json").write_text(json.dumps(protocol))
+    source = Pilot(path, None, reading={"arm": "arm", "outcome": "outcome"})
+    truth = Truth.of(*set_up(None, tmp_path / "protocol.json", source))
+    assert truth.values[0] == pytest.approx([-5, -4])
+
+    for options, words in [
+        ([], "--control: is required"),
+        (["--control", "nome"], "--control: got 'nome'"),
+        (["--control", "none", "--protocol", tmp_path / "protocol.json"], "allowed: 'high'"),
+        (["--control", "none", "--treatment", "low"], "--treatment"),
+        (["--control", "none", "--arm", "group"], "'group'"),
+    ]:
+        with pytest.raises(InvalidInput, match=words):
+            gbar_simulate(*every, *options)
+    path.write_text("\n".join(["patient,arm,outcome", *rows, rows[7]]))
+    with pytest.raises(InvalidInput, match="'7'"):
+        gbar_simulate(*every, "--control", "none")
+
+
 def test_the_docs_examples_run(pilot, monkeypatch):
     page = (ROOT / "docs/simulate.md").read_text(encoding="utf-8")
     monkeypatch.chdir(pilot[0].parent)
@@ -123,6 +152,13 @@ def test_the_docs_examples_run(pilot, monkeypatch):
         (["rare_events", "--drift", "2"], "0 to 1"),
         (["two_stage", "--design", "oracle"], "one stage"),
         ([ROOT / "examples/protocol.json"], "--protocol"),
+        (["doses", "--design", "benefit"], "two arms"),
+        (["doses", "--mean", "pick(arm, 1, 2)"], "finite"),
+        (["platform", "--size", "300"], "arm_changes.after: got 400"),
+        (["multicentre", "--sites", "3,1"], "one for each of the 2 sites"),
+        (["sites", "--sites", "3,1"], "one for each of 'a'"),
+        (["paper", "--strata", "site"], "strata: got 'site'"),
+        (["two_stage", "--estimator", "ancova"], "one stage"),
         (["--pilot", "absent.csv"], "--treatment"),
     ],
 )

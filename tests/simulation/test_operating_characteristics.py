@@ -25,7 +25,7 @@ def assert_valid(row, replications):
 
 
 def test_the_papers_designs_reach_their_bounds():
-    report = run(scenario("paper", sizes=[1500, 3250], estimators=["adl_tmle"]), 12)
+    report = run(scenario("paper", sizes=[1500, 3250], estimators=["adl_tmle"], compare=False), 12)
     bound = {(row.design, row.n): row.variance_bound for row in report.rows}
     assert report.rows[0].truth == pytest.approx(0.48136, abs=1e-5)
     assert [bound["oracle", 3250], bound["fixed", 3250]] == pytest.approx([49.6, 67.3], abs=0.3)
@@ -79,14 +79,23 @@ def test_pooled_sites_beat_site_wise_weights():
 
 
 def test_the_report_says_when_adapting_gains_nothing():
-    report = run(scenario("no_gain", design={"refit_every": 100}, estimators=["adl_tmle"]), 60)
-    assert report.verdicts[0].startswith("Adapting gains nothing here.")
+    # With no covariates and equal variances, blocks and a t-test cannot be bettered.
+    changes = {"estimators": ["adl_tmle"], "compare": ["blocks", "1:1"], "noise": "normal"}
+    report = run(scenario("skewed", design={"refit_every": 100}, **changes), 60)
+    assert report.verdicts[0].startswith("Best practice")
+    assert "no gain" in report.verdicts[0] or "no clear gain" in report.verdicts[0]
+    assert report.verdicts[-1].startswith("gbar_neyman gains nothing")
     assert report.rows[-1].variance_bound < 1.01 * report.equal_bound
 
 
 def test_summaries_equal_their_definitions():
     chosen = scenario(
-        "looks", {"planned_size": 300}, mean="30 + 1.2 * arm", designs=["fixed"], delay=20
+        "looks",
+        {"planned_size": 300},
+        mean="30 + 1.2 * arm",
+        designs=["fixed"],
+        delay=20,
+        compare=False,
     )
     study = Study(chosen, FormulaPopulation(chosen), 40, 1)
     results = replicate(study, workers=1)

@@ -1,6 +1,6 @@
 """The units of an analysis, taken from a table."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -61,12 +61,17 @@ def read_dataset(
     treatment: object,
     outcome: str,
     covariates: Sequence[str] = (),
+    arms: Callable[[Table, str], Arms] | None = None,
     **reading: Any,
 ) -> Dataset:
-    """`reading` holds the options of `read_table`, and control, event, categorical and id."""
+    """`reading` holds the options of `read_table`, and control, event, categorical and id.
+
+    `arms` finds the arms in the table's column, in place of `treatment` and `control`.
+    """
     coding = {name: reading.pop(name) for name in _CODING if name in reading}
     table = read_table(Path(path), columns=[arm, outcome, *covariates], **reading)
-    return take_dataset(table, arm, treatment, outcome, covariates, **coding)
+    found = arms(table, arm) if arms and len(table) else None
+    return take_dataset(table, arm, treatment, outcome, covariates, arms=found, **coding)
 
 
 def take_dataset(

@@ -36,12 +36,16 @@ def simulate(
         ),
     ] = None,
     estimator: Annotated[
-        Texts, in_panel(_TRIAL, "NAME", "adl_tmle, ad_tmle, adl_aipw or ad_aipw. Repeatable.")
+        Texts,
+        in_panel(_TRIAL, "NAME", "adl_tmle, ad_tmle, adl_aipw, ad_aipw or ancova. Repeatable."),
     ] = None,
     estimand: Annotated[Texts, in_panel(_TRIAL, "NAME", "Such as risk_ratio. Repeatable.")] = None,
     size: Annotated[Texts, in_panel(_TRIAL, "N,N", "The sample sizes to analyse at.")] = None,
     refit_every: Annotated[
         int | None, in_panel(_TRIAL, "M", "Larger is quicker to simulate.")
+    ] = None,
+    strata: Annotated[
+        Texts, in_panel(_TRIAL, "A,B", "Best practice's. The site, or else the first covariate.")
     ] = None,
     mean: Annotated[
         Text, in_panel(_PATIENTS, "FORMULA", "Such as '10 + 2 * arm'.", "--mean")
@@ -49,8 +53,14 @@ def simulate(
     sd: Annotated[
         Text, in_panel(_PATIENTS, "FORMULA", "Such as '1 + arm * age / 50'.", "--sd")
     ] = None,
+    sites: Annotated[
+        Texts, in_panel(_PATIENTS, "N,N", "Each site's size or share, such as 4,2,1,1.")
+    ] = None,
+    site_effects: Annotated[
+        Texts, in_panel(_PATIENTS, "D,D", "What each site adds to the mean outcome.")
+    ] = None,
     null: Annotated[
-        bool, in_panel(_PATIENTS, None, "Give both arms the control's outcomes.", "--null")
+        bool, in_panel(_PATIENTS, None, "Give every arm the control's outcomes.", "--null")
     ] = False,
     delay: Annotated[
         int | None, in_panel(_PATIENTS, "N", "Enrolments until an outcome arrives.")
@@ -72,6 +82,12 @@ def simulate(
         Text, in_panel(_PILOT, "LEVEL", "The protocol's second arm by default.")
     ] = None,
     control: Annotated[Text, in_panel(_PILOT, "LEVEL", "Other arms are left out.")] = None,
+    all_arms: Annotated[
+        bool, in_panel(_PILOT, None, "Take every arm, beside --control.", "--all-arms")
+    ] = False,
+    id: Annotated[
+        Text, in_panel(_PILOT, "COL", "Each unit's id. A file that repeats one is refused.")
+    ] = None,
     outcome: Annotated[str, in_panel(_PILOT, "COL", "Numbers, or yes and no.")] = "outcome",
     event: Annotated[
         Text, in_panel(_PILOT, "LEVEL", "The outcome's level that counts as 1.")
@@ -112,15 +128,18 @@ def simulate(
     if html and (html.is_dir() or not html.parent.is_dir()):
         raise InvalidInput(f"--html: {html} is not a file in a folder that exists")
     reading: dict[str, Any] = {"arm": arm, "outcome": outcome, "control": control, "sheet": sheet}
-    reading |= {"event": event, "encoding": encoding, "decimal": decimal}
+    reading |= {"event": event, "encoding": encoding, "decimal": decimal, "id": id}
     reading["missing"] = split_commas(missing)
     columns = split_commas(covariates), split_commas(categorical)
-    source = Pilot(pilot, treatment, *columns, reading) if pilot else None
+    source = Pilot(pilot, treatment, *columns, reading, all_arms) if pilot else None
     changes: dict[str, Any] = {
         "designs": split_commas(design) or None,
         "estimators": split_commas(estimator) or None,
         "estimands": [{"estimand": name} for name in split_commas(estimand)] or None,
         "sizes": split_commas(size) or None,
+        "strata": split_commas(strata) or None,
+        "sites": split_commas(sites) or None,
+        "site_effects": split_commas(site_effects) or None,
         "mean": mean,
         "sd": sd,
         "null": null or None,
@@ -171,9 +190,11 @@ def _print_report(report: "Report") -> None:
     from gbar.simulation.tables import text_tables
 
     say(report.scenario.description)
+    if report.best_practice:
+        heading(report.verdicts[0])
     for table in text_tables(report):
         heading(table.title)
-        grid(table.header, table.rows, numeric=table.header[1:])
+        grid(table.header, table.rows, numeric=table.header[table.labels :])
     typer.echo(
         f"\n{report.replications:,} trials a design, seed {report.seed}. "
         "Brackets hold Monte Carlo standard errors.\n"

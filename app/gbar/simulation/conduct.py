@@ -1,93 +1,96 @@
 """One simulated trial, run on the engine that the live service uses."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from gbar.arrays import NOT_RANDOMIZED, Floats, Ints
 from gbar.design.engine import Engine
-from gbar.learners.additive import ArmModel
-from gbar.learners.basis import Basis
-from gbar.learners.terms import NumberTerm
-from gbar.protocol import Covariate, Design, Protocol
+from gbar.simulation.designs import Variant
 from gbar.simulation.patients import Patients
 
-ONE_TO_ONE = "1:1"
+
+class Trial(NamedTuple):
+    engine: Engine
+    covariates: Floats  # the patients' own, which an oracle's engine does not hold
+    patients: Patients
 
 
-class OracleEngine(Engine):
-    """Its covariates are the patient's true log variances, so it has nothing to learn."""
+def conduct(variant: Variant, patients: Patients, delay: int, draws: Floats) -> Trial:
+    """Enroll every patient. An outcome arrives after `delay` further enrolments.
 
-    def _can_fit(self, rows: Ints, open_arms: list[int]) -> bool:
-        latest = self.ledger.versions[-1:]
-        return not (latest and latest[0].fit and latest[0].open_arms == open_arms)
-
-    def _new_bases(self) -> Sequence[Basis]:
-        return [
-            Basis(
-                [NumberTerm(0, 1, (-700, 700), (), (), (), optional=False)]
-                * len(self.protocol.covariates)
-            )
-        ]
-
-    def _models(self, bases: Sequence[Basis], rows: Ints) -> Sequence[ArmModel]:
-        return [ArmModel(np.eye(1 + len(self.protocol.covariates))[1:], "log")]
-
-
-def engine_for(protocol: Protocol, name: str) -> Engine:
-    """The protocol under a named design. `fixed` means 1:1 unless the protocol itself is fixed."""
-    if name == protocol.design.kind:
-        return Engine(protocol)
-    design = protocol.design.model_dump(exclude={"site_probabilities"})
-    design["kind"] = name.removeprefix("oracle_")
-    if name in (ONE_TO_ONE, "fixed"):
-        design = {"kind": "fixed"}
-    elif name == "oracle":
-        design = {"kind": "neyman", "burn_in": 0, "min_probability": 0, "refit_every": 10**8}
-    fields = {name: getattr(protocol, name) for name in Protocol.model_fields}
-    fields["design"] = Design.model_construct(**design)
-    if not name.startswith("oracle"):
-        return Engine(Protocol.model_construct(**fields))
-    fields["covariates"] = tuple(Covariate(name=arm, type="number") for arm in protocol.arms)
-    return OracleEngine(Protocol.model_construct(**fields))
-
-
-def conduct(engine: Engine, patients: Patients, delay: int, draws: Floats, sites: Floats) -> Floats:
-    """Enroll every patient. Returns their covariates; the rest is in the engine's cohort.
-
-    An outcome arrives after `delay` further enrolments. `draws` (units × stages) and `sites` are
-    uniform; sites are equally likely.
+    `draws` is uniform, and units × stages.
     """
-    cohort, ledger, stages = engine.cohort, engine.ledger, len(engine.protocol.stages)
-    total, arrived = len(draws), 0
-    seen = patients.covariates
-    if isinstance(engine, OracleEngine):
-        seen = np.array([np.log(patients.sds.T**2 + 1e-300)] * len(patients.sds))
+    engine, (total, stages) = variant.start(), draws.shape
+    cohort, ledger, seen = engine.cohort, engine.ledger, patients.covariates
+    if variant.knows_variances:
+        seen = np.broadcast_to(np.log(patients.sds.T**2 + 1e-300), (len(seen), total, len(seen)))
     paths, outcomes = np.zeros(total, dtype=int), np.full(total, np.nan)
+    enrolled = arrived = 0
 
-    while len(cohort) < total:
-        due = np.arange(arrived, max(arrived, len(cohort) - delay))
-        cohort.record(due, outcomes[due])
-        arrived += len(due)
-        if issue := engine.due():
-            ledger.adopt(issue)
-        version = ledger.versions[-1]
-        rows = cohort.enroll(min(version.size, total - len(cohort)))
-        for stage in range(stages):
-            history = seen[paths[rows], rows]
-            cohort.observe(rows, stage, history[:, cohort.columns(stage)])
-            designs = ledger.step(stage, history, cohort.arms[rows], version.number).probabilities
-            if by_site := list(map(version.at_site, version.site_probabilities)):
-                designs = np.array(by_site)[(sites[rows] * len(by_site)).astype(int)]
-            drawn = patients.eligible[paths[rows], rows, stage]
-            designs = np.broadcast_to(designs, (len(rows), ledger.arm_count))[drawn]
-            cohort.arms[rows, stage] = NOT_RANDOMIZED
-            arms = engine.randomize(rows[drawn], stage, designs, draws[rows[drawn], stage])
-            paths[rows[drawn]] += arms * ledger.arm_count ** (stages - 1 - stage)
-            rows = rows[patients.stays[paths[rows], rows, stage]]
-            if not len(rows):
-                break
-        outcomes[rows] = patients.outcomes[paths[rows], rows]
+    ends = [*list(variant.protocols)[1:], total]
+    for protocol, end in zip(variant.protocols.values(), ends, strict=True):
+        engine.amend(protocol)
+        while enrolled < end:
+            if arrived < enrolled - delay:
+                due, arrived = np.arange(arrived, enrolled - delay), enrolled - delay
+                cohort.record(due, outcomes[due])
+            if issue := engine.due():
+                ledger.adopt(issue)
+            version = ledger.versions[-1]
+            rows = cohort.enroll(min(version.first_sequence - 1 + version.size, end) - enrolled)
+            enrolled += len(rows)
+            cohort.sites[rows] = patients.sites[rows]
+            for stage in range(stages):
+                path = paths[rows]
+                history, drawn = seen[path, rows], patients.eligible[path, rows, stage]
+                cohort.observe(rows, stage, history[:, cohort.columns(stage)])
+                designs, own = _designs(engine, rows, stage, history), rows
+                if stage:
+                    cohort.arms[rows, stage] = NOT_RANDOMIZED
+                    designs, own = designs[drawn], rows[drawn]
+                arms = engine.randomize(own, stage, designs, draws[own, stage])
+                paths[own] += arms * ledger.arm_count ** (stages - 1 - stage)
+                rows = rows[patients.stays[paths[rows], rows, stage]]
+                if not len(rows):
+                    break
+            outcomes[rows] = patients.outcomes[paths[rows], rows]
 
     cohort.record(np.arange(total), outcomes)
-    return patients.covariates[0] if isinstance(engine, OracleEngine) else cohort.covariates
+    covariates = patients.covariates[0] if variant.knows_variances else cohort.covariates
+    return Trial(engine, covariates, patients)
+
+
+def _designs(engine: Engine, rows: Ints, stage: int, history: Floats) -> Floats:
+    """The latest version's g at these units."""
+    ledger, cohort = engine.ledger, engine.cohort
+    version = ledger.versions[-1]
+    if version.site_probabilities:
+        by_site = np.array([version.at_site(site) for site in engine.protocol.known_sites])
+        return by_site[cohort.sites[rows]]
+    designs = np.empty((len(rows), ledger.arm_count))
+    designs[:] = ledger.step(stage, history, cohort.arms[rows], version.number).probabilities
+    return designs
+
+
+def guessed_right(engine: Engine) -> float:
+    """The share of first-stage arms that recruiters foresee, knowing their own site's arms and g.
+
+    Each guesses the arm that is furthest behind its share there since the open arms last changed.
+    """
+    cohort = engine.cohort
+    starts = [period.first_row for period in engine.ledger.periods]
+    periods = np.searchsorted(starts, np.arange(len(cohort)), side="right")
+    groups = cohort.sites * len(starts) + periods
+    order = np.argsort(groups, kind="stable")
+    groups, designs = groups[order], cohort.designs[order, 0]
+    gaps = designs - np.eye(designs.shape[1])[cohort.arms[order, 0]]
+    before = gaps.cumsum(axis=0) - gaps
+    behind = np.where(
+        designs > 0, before - before[np.searchsorted(groups, groups)] + designs, -np.inf
+    )
+    guesses = behind >= behind.max(axis=1, keepdims=True) - 1e-6
+    # The guessed arm's real chance stands in for whether it came up, which takes out noise.
+    return float(
+        np.mean((guesses * cohort.probabilities[order, 0]).sum(axis=1) / guesses.sum(axis=1))
+    )

@@ -43,6 +43,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "expit": lambda x: expit(x),
     "min": lambda x, y: np.minimum(x, y),
     "max": lambda x, y: np.maximum(x, y),
+    "pick": lambda place, first, *rest: np.select(
+        [place == k for k in range(1 + len(rest))], [first, *rest], np.nan
+    ),
 }
 _DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
     "uniform": lambda u, low, high: low + (high - low) * u,

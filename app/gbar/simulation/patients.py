@@ -1,13 +1,13 @@
 """Simulated patients, with what would happen to each along every path of arms."""
 
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import product, repeat, tee
 from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from gbar.arrays import Flags, Floats
+from gbar.arrays import NO_SITE, Flags, Floats, Ints
 from gbar.errors import InvalidInput
 from gbar.protocol import Covariate
 from gbar.protocol.rules import meets
@@ -27,7 +27,7 @@ class Course:
 
 class Population(Protocol):
     def draw(self, names: dict[str, Floats], uniforms: Uniforms) -> Course:
-        """`names` holds `time` and the arms."""
+        """`names` holds `time`, the arms and any `site`."""
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,12 @@ class FormulaPopulation:
             formulas.setdefault(covariate.name, _uninformative(covariate))
         # A covariate may depend on the arms of earlier stages, and never on those still to come.
         stage_of = {c.name: i for i, stage in enumerate(protocol.stages) for c in stage.covariates}
-        values = {"time": names["time"], "absent": names["time"] * np.nan}
+        values = {name: own for name, own in names.items() if name in ("time", "site")}
+        values["absent"] = names["time"] * np.nan
         for name, formula in sorted(formulas.items(), key=lambda pair: stage_of.get(pair[0], 0)):
             values |= {arm: names[arm] for arm in map(arm_name, range(stage_of.get(name, 0)))}
             values[name] = evaluate(f"covariates.{name}", formula, values, uniforms)
-        values |= names
+        values |= {name: names[name] for name in names if name != "site"}
         mean, sd = evaluate("mean", scenario.mean, values), evaluate("sd", scenario.sd, values)
         return Course(values, mean, sd, _standard_noise(scenario.noise, uniforms()))
 
@@ -79,28 +80,41 @@ class Patients:
     means: Floats
     sds: Floats
     outcomes: Floats
+    sites: Ints  # units
 
 
 def draw_patients(
     scenario: Scenario, population: Population, time: Floats, seed: Any, stratified: bool = False
 ) -> Patients:
     """`time` is each patient's place in the trial, from 0 to 1. All paths share their chance."""
-    stages = len(scenario.protocol.stages)
+    rng, arm_count = np.random.default_rng(seed), len(scenario.final.arms)
+    routes = list(product(np.arange(arm_count) * 1.0, repeat=len(scenario.protocol.stages)))
+    sites = _sites(scenario.site_sizes, rng.spawn(1)[0], len(time), stratified)
+    shared = {"time": time} | ({"site": sites * 1.0} if scenario.site_sizes else {})
+    shifts = np.take(scenario.site_effects, sites) if scenario.site_effects else 0.0
+    stream = (_uniform(rng, len(time), stratified) for _ in repeat(None))
     paths = []
-    for arms in product(np.arange(len(scenario.protocol.arms)) * 1.0, repeat=stages):
+    for arms, own in zip(routes, tee(stream, len(routes)), strict=True):
         names = {
             arm_name(s): np.full(len(time), arm * (not scenario.null)) for s, arm in enumerate(arms)
         }
-        uniforms = _uniforms(np.random.default_rng(seed), len(time), stratified)
-        course = population.draw({"time": time, **names}, uniforms)
-        paths.append(_follow(scenario, course, uniforms))
-    return Patients(*map(np.array, zip(*paths, strict=True)))
+        course = population.draw(shared | names, own.__next__)
+        paths.append(_follow(scenario, replace(course, mean=course.mean + shifts), own.__next__))
+    return Patients(*map(np.array, zip(*paths, strict=True)), sites=sites)  # type: ignore[misc]
 
 
-def _uniforms(rng: np.random.Generator, count: int, stratified: bool) -> Uniforms:
+def _uniform(rng: np.random.Generator, count: int, stratified: bool) -> Floats:
     if stratified:  # a Latin hypercube, which takes nearly all the error out of a mean
-        return lambda: (rng.permutation(count) + 0.5) / count
-    return lambda: np.maximum(rng.random(count), 1e-17)
+        return (rng.permutation(count) + 0.5) / count
+    return np.maximum(rng.random(count), 1e-17)
+
+
+def _sites(sizes: tuple[float, ...], rng: np.random.Generator, count: int, exact: bool) -> Ints:
+    """Sizes that add up to the trial's are kept exactly. Others are each patient's chances."""
+    if not sizes:
+        return np.full(count, NO_SITE)
+    uniform = _uniform(rng, count, exact or sum(sizes) == count)
+    return np.searchsorted(np.cumsum(sizes[:-1]), uniform * sum(sizes), side="right")
 
 
 def _follow(scenario: Scenario, course: Course, uniforms: Uniforms) -> tuple[Any, ...]:
@@ -117,7 +131,7 @@ def _follow(scenario: Scenario, course: Course, uniforms: Uniforms) -> tuple[Any
     if not (np.isfinite(course.mean).all() and np.isfinite(course.sd).all()) or course.sd.min() < 0:
         raise InvalidInput("mean, sd: must be finite for every patient, and sd at least 0")
     if protocol.outcome.kind.link == "logit":
-        risk = _chance("mean (with the drift)", course.mean)
+        risk = _chance("mean (with the drift and the site's effect)", course.mean)
         sd, outcome = np.sqrt(risk * (1 - risk)), 1.0 * (uniforms() < risk)
     else:
         sd, outcome = course.sd, course.mean + course.sd * course.noise

@@ -30,7 +30,7 @@ class PilotPopulation:
     """
 
     covariates: dict[str, Floats]
-    donors: tuple[Floats, Floats]  # for each arm: patients (or one row for all) × their outcomes
+    donors: tuple[Floats, ...]  # for each arm: patients (or one row for all) × their outcomes
 
     @classmethod
     def of(cls, data: Dataset, protocol: Protocol) -> Self:
@@ -44,15 +44,17 @@ class PilotPopulation:
                     f"--pilot: column {shown(covariate.name)} is the arm under another name"
                 )
         observed = ~np.isnan(data.outcomes)
-        groups = [np.flatnonzero(observed & (data.arms == arm)) for arm in (0, 1)]
+        groups = [
+            np.flatnonzero(observed & (data.arms == arm)) for arm in range(len(protocol.arms))
+        ]
         if min(map(len, groups)) < _LEAST_DONORS:
             raise InvalidInput(
                 f"--pilot: needs at least {_LEAST_DONORS} outcomes in each arm; the file has "
-                f"{len(groups[0])} and {len(groups[1])}"
+                f"{' and '.join(str(len(group)) for group in groups)}"
             )
-        control, treated = (_donors(data, arm, group) for arm, group in enumerate(groups))
+        donors = (data.outcomes[_donors(data, arm, group)] for arm, group in enumerate(groups))
         values = {c.name: _recoded(data, column, c) for column, c in enumerate(protocol.covariates)}
-        return cls(values, (data.outcomes[control], data.outcomes[treated]))
+        return cls(values, tuple(donors))
 
     def draw(self, names: dict[str, Floats], uniforms: Uniforms) -> Course:
         donors = self.donors[int(names["arm"][0])]
@@ -64,7 +66,7 @@ class PilotPopulation:
 
 
 def pilot_protocol(data: Dataset) -> Protocol:
-    """The default design, for a trial of the pilot's size with its covariates."""
+    """The default design with the lean, for a trial of the pilot's size with its covariates."""
     covariates = [
         {
             "name": name,
@@ -76,6 +78,7 @@ def pilot_protocol(data: Dataset) -> Protocol:
     ]
     outcome = {"type": "binary" if data.binary else "continuous"}
     fields = {"arms": data.arm_labels, "outcome": outcome, "planned_size": max(len(data.arms), 10)}
+    fields["design"] = {"balance": {"method": "lean"}}
     return parse(Protocol, {"id": "pilot", "covariates": covariates, **fields})
 
 
@@ -91,7 +94,7 @@ def _donors(data: Dataset, arm: int, group: Ints) -> Ints:
     known = ~np.isnan(data.outcomes)
     x, arms, y = features[known], data.arms[known], data.outcomes[known]
     y = (y - y.min()) / (np.ptp(y) or 1)
-    regression = Regression.of(x, arms, layout)
+    regression = Regression.of(x, arms, layout, len(data.arm_labels))
     mean = fit_mean(regression, y, layout)
     spread = fit_spread(regression, squared_residuals(regression, mean, arms, y), layout)
     prognosis = np.array([features @ model.coefficients[arm] for model in (mean, spread)]).T

@@ -13,6 +13,9 @@ class Row(Value):
     design: str
     estimator: str
     estimand: str
+    arm: str | None = None
+    versus: str | None = None
+    contrast: str | None = None
     n: int
     truth: float
     not_estimable: int = Field(description="Trials with too little data; the rest leave them out")
@@ -29,8 +32,45 @@ class Row(Value):
     mc_error: dict[str, float] = Field({}, description="Each figure's Monte Carlo standard error")
 
 
+class Yardstick(Value):
+    """A design with the first estimator, beside a rival with ANCOVA, on the same patients."""
+
+    design: str
+    rival: str = Field(description="`blocks` is best practice")
+    estimand: str
+    n: int
+    patients_needed: float = Field(description="By the rival, for the power that the design has")
+    variance_ratio: float = Field(
+        description="The design's over the rival's, with control variates"
+    )
+    plain_variance_ratio: float = Field(description="The same without them")
+    power_gain: float = Field(description="The design's power less the rival's")
+    mc_error: dict[str, float]
+
+
+class FamilyRow(Value):
+    """The first estimand's comparisons together, by the first estimator."""
+
+    design: str
+    n: int
+    family_error: float = Field(description="Some simultaneous interval misses its true value")
+    any_power: float = Field(description="Some simultaneous interval leaves out no effect")
+    summed_bound: float | None = Field(None, description="Its optimum is `oracle_bound`")
+    mc_error: dict[str, float]
+
+
+class Predictability(Value):
+    design: str
+    guessed_right: float = Field(description="By recruiters who know their own site's arms")
+    mc_error: dict[str, float]
+
+
 class Monitoring(Value):
-    """Repeated looks at the first estimand, by the first estimator."""
+    """Repeated looks at the first estimand, by the first estimator.
+
+    With several comparisons, the planned looks' figures are for any of them crossing. The
+    boundaries and the other intervals' misses are those of the first.
+    """
 
     design: str
     anytime_miss: float = Field(description="Trials whose anytime interval missed at some size")
@@ -47,17 +87,24 @@ class Monitoring(Value):
 
 
 class Report(Value):
+    best_practice: Yardstick | None = Field(description="The main design's, at the last size")
     scenario: Scenario
     replications: int
     seed: int
     oracle_bound: float | None
     equal_bound: float | None = Field(description="The variance bound under 1:1")
+    yardsticks: list[Yardstick]
     rows: list[Row]
+    rival_rows: list[Row]
+    families: list[FamilyRow]
+    predictability: list[Predictability]
     monitoring: list[Monitoring]
     verdicts: list[str]
 
 
 def estimand_label(question: Question) -> str:
-    regimes = " vs ".join(filter(None, [question.regime, question.versus]))
+    regimes = " vs ".join(
+        filter(None, [question.regime, question.arm, question.contrast, question.versus])
+    )
     label = f"{question.estimand}({regimes})" if regimes else question.estimand
     return f"{label} in {question.subgroup}" if question.subgroup else label

@@ -1,23 +1,37 @@
 """A scenario: a protocol, the patients it will meet, and what to measure. It is plain data."""
 
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
+from gbar.arrays import Flags, Floats, Ints
 from gbar.errors import InvalidInput, shown
-from gbar.inference.estimands import EstimatorName, Question
-from gbar.protocol import DesignKind, Protocol, Value
+from gbar.inference.estimands import RATIOS, EstimatorName, Question
+from gbar.protocol import DesignKind, Label, Protocol, Value
+from gbar.protocol.balance import SITE
+from gbar.protocol.design import MAX_SITES
 from gbar.protocol.files import read_model
-from gbar.protocol.values import listed
+from gbar.protocol.platform import ArmChange
+from gbar.protocol.values import choose, listed
 
 MAX_SIZE = 1_000_000
+ONE_TO_ONE, BLOCKS, ANCOVA = "1:1", "blocks", "ancova"
+RIVALS = (BLOCKS, "minimization")
 _BUILT_IN = Path(__file__).parent / "scenarios"
 
 Formula = Annotated[str, Field(max_length=2000, coerce_numbers_to_str=True)]
 OracleKind = Literal["oracle", "oracle_neyman", "oracle_gbar_neyman"]
 DesignName = Literal[DesignKind, OracleKind]
 Size = Annotated[int, Field(ge=10, le=MAX_SIZE)]
+Baseline = Literal["blocks", "minimization", "1:1"]
+SiteSize = Annotated[float, Field(gt=0, le=MAX_SIZE)]
+
+
+class TimedChange(ArmChange):
+    after: int = Field(ge=1, description="The number enrolled when it is made")
 
 
 class Scenario(Value):
@@ -27,6 +41,9 @@ class Scenario(Value):
     mean: Formula = "0.5"
     sd: Formula = "1"
     noise: Literal["normal", "lognormal", "student"] = "normal"
+    sites: tuple[SiteSize, ...] = Field((), max_length=MAX_SITES)
+    site_effects: tuple[float, ...] = Field((), max_length=MAX_SITES)
+    arm_changes: tuple[TimedChange, ...] = Field((), max_length=50)
     null: bool = False
     delay: int = Field(0, ge=0, le=MAX_SIZE)
     dropout: Formula = "0"
@@ -35,8 +52,11 @@ class Scenario(Value):
     drift_step_after: int | None = Field(None, ge=0)
     sizes: tuple[Size, ...] = Field((), max_length=500)
     designs: tuple[DesignName, ...] = ()
-    compare: bool = True
-    estimators: tuple[EstimatorName, ...] = Field(("adl_tmle", "ad_tmle"), min_length=1)
+    compare: bool | tuple[Baseline, ...] = True
+    strata: tuple[Label, ...] | None = Field(None, max_length=10)
+    estimators: tuple[Literal[EstimatorName, "ancova"], ...] = Field(
+        ("adl_tmle", "ad_tmle"), min_length=1
+    )
     estimands: tuple[Question, ...] = Field((Question(),), min_length=1, max_length=20)
 
     @model_validator(mode="after")
@@ -48,7 +68,97 @@ class Scenario(Value):
         for design in self.designs:
             if self.protocol.later_stages and design not in ("fixed", "neyman", "gbar_neyman"):
                 raise ValueError(f"designs: {design!r} is for trials with one stage")
+            if design == "benefit" and len(self.final.arms) > 2:
+                raise ValueError("designs: 'benefit' is for trials with two arms")
+        if ANCOVA in self.estimators and self.protocol.later_stages:
+            raise ValueError("estimators: 'ancova' is for trials with one stage")
+        _ = self.questions, self.stratified_by  # each refuses a name that the protocol lacks
         return self
+
+    @model_validator(mode="after")
+    def _sites_agree(self) -> Self:
+        named, count = self.protocol.known_sites, len(self.site_sizes)
+        if named and count != len(named):
+            raise ValueError(f"sites: got {count} sizes; allowed: one for each of {listed(named)}")
+        if self.site_effects and len(self.site_effects) != count:
+            raise ValueError(
+                f"site_effects: got {len(self.site_effects)}; allowed: one for each of the "
+                f"{count} sites"
+            )
+        return self
+
+    @cached_property
+    def protocols(self) -> dict[int, Protocol]:
+        """The protocol as its arms open and close, by the number enrolled when each takes over."""
+        protocols, last = {0: self.protocol}, self.analysis_sizes[-1]
+        for change in sorted(self.arm_changes, key=lambda change: change.after):
+            if change.after >= last:
+                raise ValueError(
+                    f"arm_changes.after: got {change.after}; allowed: below the size, {last}"
+                )
+            try:
+                protocols[change.after] = change.applied_to(protocols[max(protocols)])
+            except InvalidInput as error:
+                raise ValueError(f"arm_changes, after {change.after}: {error}") from None
+        return protocols
+
+    @property
+    def final(self) -> Protocol:
+        """The one that has every arm."""
+        return self.protocols[max(self.protocols)]
+
+    def offered(self, rows: Ints | Floats) -> Flags:
+        """Units × arms: whether the arm is open to the unit with this many before it."""
+        arms = np.arange(len(self.final.arms))
+        by_period = np.array([np.isin(arms, p.open_arms) for p in self.protocols.values()])
+        return by_period[np.searchsorted(list(self.protocols), rows, side="right") - 1]
+
+    @cached_property
+    def _families(self) -> list[list[Question]]:
+        """With several arms or contrasts, an estimand that names none is asked of them all."""
+        protocol, families = self.final, []
+        has_family = len(protocol.arms) > 2 or protocol.analysis.contrasts
+        for question in self.estimands:
+            names_none = (question.arm, question.versus, question.contrast) == (None,) * 3
+            is_wide = has_family and names_none and question.estimand in ("ate", *RATIOS)
+            families.append(question.family(protocol) if is_wide else [question.named(protocol)])
+        return families
+
+    @cached_property
+    def questions(self) -> list[Question]:
+        return [question for family in self._families for question in family]
+
+    @property
+    def family_size(self) -> int:
+        """The first estimand's questions are the family whose error is measured."""
+        return len(self._families[0])
+
+    @property
+    def has_bounds(self) -> bool:
+        protocol = self.protocol
+        return not (protocol.later_stages or protocol.closed_arms or self.arm_changes)
+
+    @property
+    def site_sizes(self) -> tuple[float, ...]:
+        return self.sites or (1.0,) * (len(self.protocol.known_sites) or len(self.site_effects))
+
+    @cached_property
+    def stratified_by(self) -> tuple[str, ...]:
+        """Best practice's strata: by default the site, or without sites the first covariate."""
+        known = [SITE] * bool(self.site_sizes) + [c.name for c in self.protocol.covariates]
+        if self.strata is None:
+            return tuple(known[:1])
+        return tuple(dict.fromkeys(choose("strata", name, known) for name in self.strata))
+
+    @property
+    def baselines(self) -> tuple[str, ...]:
+        """What the designs are compared with. ANCOVA answers for one stage's differences only."""
+        if self.compare is False:
+            return ()
+        asked = (*RIVALS, ONE_TO_ONE) if self.compare is True else self.compare
+        differences = any(question.estimand == "ate" for question in self.questions)
+        has_rivals = differences and not self.protocol.later_stages
+        return tuple(name for name in asked if has_rivals or name not in RIVALS)
 
     @property
     def look_sizes(self) -> tuple[int, ...]:

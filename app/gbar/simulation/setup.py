@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gbar.analysis.arms import Arms, found_arms, listed_arms, position
 from gbar.analysis.dataset import Dataset, read_dataset
 from gbar.analysis.warnings import gaps, lone_levels
-from gbar.errors import InvalidInput
+from gbar.errors import InvalidInput, shown
 from gbar.protocol import Protocol, Value, parse
 from gbar.protocol.files import read_json, read_protocol
+from gbar.protocol.values import listed
 from gbar.simulation.patients import FormulaPopulation, Population
 from gbar.simulation.pilot import PilotPopulation, pilot_protocol
 from gbar.simulation.scenario import Scenario, scenario_path
+from gbar.tabular import Table
 
 
 @dataclass(frozen=True)
@@ -24,22 +28,29 @@ class Pilot:
     covariates: Sequence[str] = ()
     categorical: Sequence[str] = ()
     reading: Mapping[str, Any] = field(default_factory=dict)  # further arguments of `read_dataset`
+    all_arms: bool = False
 
     def read(self, protocol: Protocol | None) -> Dataset:
         treatment, covariates, categorical = self.treatment, self.covariates, self.categorical
+        every_arm = self.all_arms or bool(protocol and len(protocol.arms) > 2)
         if protocol:
             if covariates:
                 raise InvalidInput("--covariates: the protocol names them, so leave this out")
-            treatment = treatment or protocol.arms[1]
             covariates = [covariate.name for covariate in protocol.covariates]
             categorical = [c.name for c in protocol.covariates if c.levels]
-        if treatment is None:
-            raise InvalidInput("--treatment: is required with --pilot, unless there is a protocol")
+        elif treatment is None and not every_arm:
+            raise InvalidInput(
+                "--treatment: is required with --pilot, unless there is a protocol or --all-arms"
+            )
+        if every_arm and treatment is not None:
+            raise InvalidInput("--treatment: every arm is simulated, so leave this out")
+        control = self.reading.get("control")
         return read_dataset(
             self.path,
-            treatment=treatment,
+            treatment=treatment or (protocol and protocol.arms[1]),
             covariates=covariates,
             categorical=categorical,
+            arms=partial(_every_arm, control, protocol) if every_arm else None,
             **self.reading,
         )
 
@@ -49,6 +60,18 @@ class Pilot:
         if missing := int(np.isnan(data.outcomes).sum()):
             notes.append(f"Outcomes are missing for {missing:,}; only --dropout simulates that.")
         return " ".join(notes + gaps(data) + ([] if checked else lone_levels(data)))
+
+
+def _every_arm(control: object, protocol: Protocol | None, table: Table, column: str) -> Arms:
+    """The protocol's arms, or else the file's with the control first."""
+    labels = list(protocol.arms) if protocol else found_arms(table, column, [], [control])
+    allowed = labels[:1] if protocol else labels
+    if control is None and not protocol:
+        raise InvalidInput(f"--control: is required with --all-arms; allowed: {listed(allowed)}")
+    first = 0 if control is None else position(table, column, allowed, control)
+    if first is None:
+        raise InvalidInput(f"--control: got {shown(control)}; allowed: {listed(allowed)}")
+    return listed_arms(table, column, [labels.pop(first), *labels])
 
 
 def set_up(
@@ -83,6 +106,8 @@ def set_up(
         if refit_every is not None:
             document["protocol"]["design"]["refit_every"] = refit_every
     chosen = parse(Scenario, document)
+    if pilot and len(chosen.final.arms) > len(chosen.protocol.arms):
+        raise InvalidInput("--pilot: has no patients for an arm that `arm_changes` opens")
     return chosen, population or FormulaPopulation(chosen)
 
 

@@ -1,12 +1,28 @@
 """A report's figures as tables of text, for the terminal and the HTML report alike."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
 
 from gbar.inference.estimands import ESTIMATORS
-from gbar.simulation.report import Monitoring, Report, Row
+from gbar.simulation.report import FamilyRow, Monitoring, Predictability, Report, Row, Yardstick
+from gbar.simulation.scenario import ANCOVA, BLOCKS
 
+ESTIMATOR_NAMES = ESTIMATORS | {ANCOVA: "ANCOVA"}
+
+_YARDSTICK = {
+    "Patients it needs": ("patients_needed", ",.0f"),
+    "Variance against it": ("variance_ratio", ".3f"),
+    "Without controls": ("plain_variance_ratio", ".3f"),
+    "Power gained": ("power_gain", "z.1%"),
+}
+_FAMILY = {
+    "Family's error": ("family_error", ".1%"),
+    "Power for any": ("any_power", ".1%"),
+    "Summed variance bound": ("summed_bound", ".4g"),
+}
+_GUESSES = {"Guessed right": ("guessed_right", ".1%")}
 _ACCURACY = {
+    "Truth": ("truth", "z.5g"),
     "Bias": ("bias", "z.3g"),
     "Variance": ("variance", ".3g"),
     "MSE": ("mse", ".3g"),
@@ -23,29 +39,48 @@ _ASPECTS = {"accuracy": _ACCURACY, "intervals and tests": _TESTS, "efficiency": 
 _QUERIES = {"Plain interval": ("naive_miss", ".1%"), "Anytime interval": ("anytime_miss", ".1%")}
 _MOST_SIZES = 6
 
+Columns = dict[str, tuple[str, str]]
+Figures = Row | Yardstick | FamilyRow | Predictability | Monitoring
+
 
 @dataclass(frozen=True)
 class TextTable:
     title: str
     header: list[str]
     rows: list[list[str]]
+    labels: int = 1  # the columns of words, which come first
 
 
 def text_tables(report: Report) -> list[TextTable]:
     """Of many sizes, evenly spaced ones are shown, ending at the last. The JSON has them all."""
     sizes = report.scenario.analysis_sizes
     shown = sizes[:: -(1 + (len(sizes) - 1) // _MOST_SIZES)]
-    rows = [row for row in report.rows if row.n in shown]
-    position = {key: i for i, key in enumerate(dict.fromkeys(map(_subject, rows)))}
     tables = []
-    for (estimand, estimator), grouped in groupby(
-        sorted(rows, key=lambda r: position[_subject(r)]), _subject
-    ):
-        group = list(grouped)
-        title = f"{ESTIMATORS[estimator]} of {estimand} (truth {group[-1].truth:z.5g})"
+    for rival in dict.fromkeys(found.rival for found in report.yardsticks):
+        name = "best practice: blocks" if rival == BLOCKS else rival
+        beside = [y for y in report.yardsticks if y.rival == rival and y.n in shown]
+        tables.append(_table(f"Against {name} with ANCOVA", beside, _YARDSTICK))
+    if families := [found for found in report.families if found.n in shown]:
+        optimum = (
+            f" (the bound's optimum is {report.oracle_bound:.4g})" if report.oracle_bound else ""
+        )
+        body = [[found.design, f"{found.n:,}", *_cells(found, _FAMILY)] for found in families]
+        tables.append(
+            TextTable(f"All comparisons together{optimum}", ["Design", "n", *_FAMILY], body)
+        )
+
+    rows = [row for row in (*report.rows, *report.rival_rows) if row.n in shown]
+    for estimator in dict.fromkeys(row.estimator for row in rows):
+        own, name = [row for row in rows if row.estimator == estimator], ESTIMATOR_NAMES[estimator]
+        if len({row.estimand for row in own}) == 1:
+            name += f" of {own[0].estimand}"
         for aspect, columns in _ASPECTS.items():
-            body = [[row.design, f"{row.n:,}", *_cells(row, columns)] for row in group]
-            tables.append(TextTable(f"{title}: {aspect}", ["Design", "n", *columns], body))
+            if any(getattr(row, field) is not None for row in own for field, _ in columns.values()):
+                tables.append(_table(f"{name}: {aspect}", own, columns))
+    body = [[found.design, *_cells(found, _GUESSES)] for found in report.predictability]
+    tables.append(
+        TextTable("Recruiters who know their own site's arms", ["Design", *_GUESSES], body)
+    )
 
     if planned := [found for found in report.monitoring if found.look_sizes]:
         body = [[found.design, *_cells(found, _LOOKS)] for found in planned]
@@ -64,13 +99,21 @@ def text_tables(report: Report) -> list[TextTable]:
     return tables
 
 
-def _subject(row: Row) -> tuple[str, str]:
-    return row.estimand, row.estimator
+def _table(title: str, rows: Sequence[Row | Yardstick], columns: Columns) -> TextTable:
+    """The estimand has a column only if there are several."""
+    labels = ["Design", "Estimand"][: len({row.estimand for row in rows})]
+    body = [
+        [*[row.design, row.estimand][: len(labels)], f"{row.n:,}", *_cells(row, columns)]
+        for row in rows
+    ]
+    return TextTable(title, [*labels, "n", *columns], body, len(labels))
 
 
-def _cells(row: Row | Monitoring, columns: dict[str, tuple[str, str]]) -> list[str]:
+def _cells(row: Figures, columns: Columns) -> list[str]:
     return [
-        "–" if getattr(row, name) is None else _cell(getattr(row, name), row.mc_error[name], style)
+        "–"
+        if (value := getattr(row, name)) is None
+        else _cell(value, row.mc_error.get(name), style)
         for name, style in columns.values()
     ]
 
@@ -79,7 +122,9 @@ def _share(share: float, count: int) -> str:
     return _cell(share, (share * (1 - share) / count) ** 0.5, ".1%")
 
 
-def _cell(value: float, error: float, style: str) -> str:
+def _cell(value: float, error: float | None, style: str) -> str:
     """A figure, with its Monte Carlo standard error in brackets."""
+    if error is None:
+        return f"{value:{style}}"
     error_style = ".1g" if style.endswith("g") else style
     return f"{value:{style}} ({error:{error_style}})".replace("%)", ")")

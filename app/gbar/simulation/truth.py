@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from gbar.arrays import Floats
+from gbar.arrays import Flags, Floats
 from gbar.errors import InvalidInput
 from gbar.inference.estimands import Estimand, Question
 from gbar.protocol import Protocol
@@ -19,47 +19,77 @@ _AT_ONCE = 50_000
 
 @dataclass(frozen=True)
 class Truth:
-    values: Floats  # sizes × estimands; the log of a ratio
-    oracle_bound: float | None  # P D(Q₀, π*)², for a one-stage trial
-    equal_bound: float | None  # the same under 1:1
+    """The bounds are P D(Q₀, g)², for a one-stage trial whose arms are always open."""
+
+    values: Floats  # sizes × questions; the log of a ratio. NaN until the arms are open together
+    oracle_bounds: Floats | None  # for each of the protocol's comparisons, at the optimum for all
+    equal_bound: float | None  # their sum under equal shares
+
+    @property
+    def oracle_bound(self) -> float | None:
+        return None if self.oracle_bounds is None else float(self.oracle_bounds.sum())
 
     @classmethod
     def of(cls, scenario: Scenario, population: Population) -> Self:
-        sizes = scenario.analysis_sizes
+        sizes, protocol, questions = scenario.analysis_sizes, scenario.final, scenario.questions
         formulas = [scenario.mean, *scenario.covariates.values()]
-        # Over time, an estimand is the average over the patients enrolled so far.
-        moves = scenario.drift != 0 or any("time" in formula for formula in formulas)
+        # Over time, an estimand is the average over the concurrent patients enrolled so far.
+        moves = scenario.drift or scenario.arm_changes or any("time" in f for f in formulas)
         values = []
         for size in sizes if moves else sizes[-1:]:
-            sums, bounds = np.zeros((len(scenario.estimands), 3)), []
-            time = (np.arange(_AT_ONCE) + 0.5) / _AT_ONCE * size / sizes[-1]
+            sums, bounds = np.zeros((len(questions), 3)), []
+            places = (np.arange(_AT_ONCE) + 0.5) / _AT_ONCE * size
+            offered = scenario.offered(places)
             for seed in range(_PATIENTS // _AT_ONCE):
+                time = places / sizes[-1]
                 patients = draw_patients(scenario, population, time, seed, stratified=True)
-                sums += [_sums(scenario.protocol, q, patients) for q in scenario.estimands]
-                spread = np.var(patients.means[1] - patients.means[0])
-                squares = (patients.sds.sum(axis=0) ** 2, 2 * (patients.sds**2).sum(axis=0))
-                bounds.append([square.mean() + spread for square in squares])
+                sums += [_sums(protocol, q, patients, offered) for q in questions]
+                if scenario.has_bounds:
+                    bounds.append(_bounds(protocol, patients))
             values.append(
-                [_value(q, *row) for q, row in zip(scenario.estimands, sums, strict=True)]
+                [_value(protocol, q, *row) for q, row in zip(questions, sums, strict=True)]
             )
-        oracle, equal = (
-            (None, None) if scenario.protocol.later_stages else np.mean(bounds, axis=0).tolist()
-        )
-        return cls(np.broadcast_to(values, (len(sizes), len(scenario.estimands))), oracle, equal)
+        table = np.broadcast_to(values, (len(sizes), len(questions)))
+        if not bounds:
+            return cls(table, None, None)
+        oracle, equal = np.mean(bounds, axis=0)
+        return cls(table, oracle, float(equal.sum()))
 
 
-def excess_variance(sds: Floats, design: Floats) -> float:
-    """P D(Q₀, ḡ)² less the oracle's, over these units. Far less noisy than the bound itself."""
-    return float(np.mean((sds.T**2 / np.maximum(design, 1e-12)).sum(axis=1) - sds.sum(axis=0) ** 2))
+def excess_variance(protocol: Protocol, sds: Floats, design: Floats) -> Floats:
+    """Each comparison's bound less the oracle's, over these units. It has far less noise."""
+    costs = (sds**2 / np.maximum(design.T, 1e-12)).mean(axis=1)
+    return _weights(protocol) ** 2 @ (costs - _oracle_costs(protocol, sds))
 
 
-def _sums(protocol: Protocol, question: Question, patients: Patients) -> Floats:
+def _weights(protocol: Protocol) -> Floats:
+    return np.array([comparison.weights for comparison in protocol.comparisons])
+
+
+def _oracle_costs(protocol: Protocol, sds: Floats) -> Floats:
+    """Each arm's mean σ²/g, at the shares that make the family's summed variance least."""
+    sizes = np.linalg.norm(_weights(protocol), axis=0)
+    return (sds * (sizes @ sds)).mean(axis=1) / np.where(sizes > 0, sizes, np.inf)
+
+
+def _bounds(protocol: Protocol, patients: Patients) -> list[Floats]:
+    """Each comparison's, under the oracle's shares and under equal ones."""
+    weights, sds = _weights(protocol), patients.sds
+    spread = (weights @ patients.means).var(axis=1)
+    costs = _oracle_costs(protocol, sds), len(sds) * (sds**2).mean(axis=1)
+    return [weights**2 @ own + spread for own in costs]
+
+
+def _sums(protocol: Protocol, question: Question, patients: Patients, offered: Flags) -> Floats:
     """The number of members, and their summed means under the two regimes that are compared."""
     sums = np.zeros(3)
     stages = range(len(protocol.stages))
     for path, arms in enumerate(product(range(len(protocol.arms)), repeat=len(stages))):
         estimand = Estimand.of(protocol, question, patients.covariates[path])
-        members = np.ones(patients.means.shape[1]) if estimand.members is None else estimand.members
+        if estimand.regime is None and arms[0] not in estimand.arms:
+            continue
+        members = offered[:, estimand.arms].all(axis=1)
+        members = members if estimand.members is None else members & estimand.members
         sums[0] = members.sum()
         for slot, policy in enumerate(estimand.policies, start=1):
             wanted = policy[list(arms)] if policy.ndim == 1 else policy[:, stages, arms]
@@ -68,8 +98,12 @@ def _sums(protocol: Protocol, question: Question, patients: Patients) -> Floats:
     return sums
 
 
-def _value(question: Question, members: float, first: float, second: float) -> float:
+def _value(
+    protocol: Protocol, question: Question, members: float, first: float, second: float
+) -> float:
     if not members:
+        if question.subgroup is None or len(protocol.arms) > 2:
+            return np.nan
         raise InvalidInput(f"subgroup: no simulated patient is in {question.subgroup!r}")
     first, second = first / members, second / members
     if question.estimand == "odds_ratio":
@@ -79,4 +113,5 @@ def _value(question: Question, members: float, first: float, second: float) -> f
             raise InvalidInput(f"estimand: {question.estimand!r} needs means above 0")
         return float(np.log(first / second))
     means = {"mean_control": second, "mean_treatment": first, "regime_mean": first}
-    return means.get(question.estimand, first - second)
+    side = sum(weight for weight in question.comparison(protocol).weights if weight > 0)
+    return means.get(question.estimand, side * (first - second))

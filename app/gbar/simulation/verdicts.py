@@ -1,40 +1,57 @@
 """A simulation's conclusions, in plain words."""
 
 from gbar.simulation.replications import Study
-from gbar.simulation.report import Row, estimand_label
+from gbar.simulation.report import Row, Yardstick, estimand_label
 from gbar.simulation.truth import Truth
 
 _LEAST_FOR_VERDICTS = 50
 _WORTHWHILE = 0.98  # of 1:1's variance
+_NOTICEABLE = 0.01  # of the patients
+_SETTLED = 0.05
 
 
-def conclude(study: Study, truth: Truth, rows: list[Row]) -> list[str]:
-    """From the last analysis of each design."""
+def conclude(study: Study, truth: Truth, beside: list[Yardstick], rows: list[Row]) -> list[str]:
+    """From the last analysis of each design. `beside` holds each against best practice."""
     if study.replications < _LEAST_FOR_VERDICTS:
         return [f"{study.replications} replications are too few to conclude anything."]
-    scenario, verdicts = study.scenario, []
+    scenario, verdicts = study.scenario, [_against_best_practice(found) for found in beside]
     nominal = 1 - scenario.protocol.analysis.alpha
-    last = (
-        scenario.estimators[0],
-        estimand_label(scenario.estimands[0]),
-        scenario.analysis_sizes[-1],
-    )
+    family = [estimand_label(question) for question in scenario.questions[: scenario.family_size]]
+    last = scenario.estimators[0], scenario.analysis_sizes[-1]
     for row in rows:
-        if (row.estimator, row.estimand, row.n) != last:
+        if (row.estimator, row.n) != last or row.estimand not in family:
             continue
-        if row.design != study.baseline and row.relative_variance is not None:
+        if len(family) == 1 and row.design != study.baseline and row.relative_variance is not None:
             verdicts.append(_gain(row, row.relative_variance, truth))
+        subject = f" of {row.estimand}" * (len(family) > 1)
         if (
             row.coverage is not None
             and row.coverage + 2 * row.mc_error["coverage"] < nominal - 0.01
         ):
             verdicts.append(
-                f"Under {row.design}, the interval covers only {row.coverage:.1%} of the time. "
-                "Do not rely on it in this setting."
+                f"Under {row.design}, the interval{subject} covers only {row.coverage:.1%} of the "
+                "time. Do not rely on it in this setting."
             )
         if row.not_estimable:
-            verdicts.append(f"Under {row.design}, {row.not_estimable} trials gave no estimate.")
+            verdicts.append(
+                f"Under {row.design}, {row.not_estimable} trials gave no estimate{subject}."
+            )
     return verdicts
+
+
+def _against_best_practice(found: Yardstick) -> str:
+    needed, error, size = found.patients_needed, found.mc_error["patients_needed"], found.n
+    figure = (
+        f"Best practice (permuted blocks and ANCOVA) needs {needed:,.0f} ± {max(error, 1):,.0f} "
+        f"patients for the power that {found.design} has with {size:,}."
+    )
+    if abs(needed - size) > max(2 * error, _NOTICEABLE * size):
+        if needed > size:
+            return f"{figure} gbar needs {1 - size / needed:.0%} fewer."
+        return f"{figure} There is no gain: gbar needs {size / needed - 1:.0%} more."
+    if needed + 2 * error > size * (1 + _SETTLED):
+        return f"{figure} These trials show no clear gain. More replications would settle it."
+    return f"{figure} There is no gain here."
 
 
 def _gain(row: Row, ratio: float, truth: Truth) -> str:
@@ -53,5 +70,4 @@ def _gain(row: Row, ratio: float, truth: Truth) -> str:
         )
     if not bound and ratio - 2 * error < 0.95:
         return f"{row.design} shows no clear gain: {figure}. More replications would settle it."
-    subject = "This design" if row.design == "fixed" else "Adapting"
-    return f"{subject} gains nothing here. Under {row.design}, {figure}."
+    return f"{row.design} gains nothing over a coin: {figure}."

@@ -1,0 +1,129 @@
+"""A simulated trial's first units, analysed as the service would and as best practice would."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gbar.arrays import Flags, Floats, Ints, given
+from gbar.design.average import average_design, own_design
+from gbar.errors import NotEstimable
+from gbar.inference.estimands import Estimand
+from gbar.inference.family import Family
+from gbar.inference.initial import Modelling
+from gbar.inference.report import Analysis
+from gbar.inference.sample import Sample
+from gbar.protocol.balance import SITE
+from gbar.simulation.ancova import Ancova, regressors
+from gbar.simulation.conduct import Trial
+from gbar.simulation.designs import Cuts
+from gbar.simulation.patients import Patients
+from gbar.simulation.results import Results
+from gbar.simulation.scenario import Scenario
+from gbar.simulation.truth import excess_variance
+
+Place = tuple[int, int, int]
+"""A replication, a design and a size, in `Results`."""
+
+
+def ancova_columns(scenario: Scenario, patients: Patients, cuts: Cuts) -> Floats:
+    """The strata, the covariates that the plan adjusts for, and a platform's periods."""
+    protocol, strata = scenario.protocol, scenario.stratified_by
+    named = protocol.analysis.adjust_for
+    rows = np.arange(len(patients.sites))
+    numbers: list[Floats] = []
+    factors: list[Floats | Ints] = [np.searchsorted(list(scenario.protocols), rows, side="right")]
+    if named is None or SITE in (*named, *strata):
+        factors.append(patients.sites)
+    for covariate, values in zip(protocol.covariates, patients.covariates[0].T, strict=True):
+        if named is None or covariate.name in (*named, *strata):
+            (factors if covariate.levels else numbers).append(values)
+        if covariate.name in strata and not covariate.levels:
+            factors.append(np.searchsorted(cuts[covariate.name], values, side="right"))
+    return np.reshape(regressors(numbers, factors), (-1, len(rows))).T
+
+
+@dataclass(frozen=True)
+class Cut:
+    scenario: Scenario
+    trial: Trial
+    rows: Ints
+
+    @cached_property
+    def _estimands(self) -> list[Estimand]:
+        covariates = self.trial.covariates[self.rows]
+        return [Estimand.of(self.scenario.final, q, covariates) for q in self.scenario.questions]
+
+    @cached_property
+    def _offered(self) -> Flags | None:
+        return self.trial.engine.ledger.offered(self.rows)
+
+    def by_gbar(self, estimators: Sequence[tuple[int, str]], results: Results, at: Place) -> None:
+        """`estimators` holds each one's place in the results, and its name."""
+        scenario, protocol, rows = self.scenario, self.scenario.final, self.rows
+        cohort, patients = self.trial.engine.cohort, self.trial.patients
+        sites = cohort.sites if scenario.site_sizes else None
+        known = self.trial.covariates, cohort.arms, cohort.outcomes
+        sample = Sample.of(protocol, rows, *known, sites=sites, offered=self._offered)
+        average = average_design(self.trial.engine.ledger, cohort, rows)
+        analysis = Analysis(sample, Modelling.of(protocol), average, own_design(cohort, rows))
+        if scenario.has_bounds:
+            sds = patients.sds[:, rows]
+            results.excess[at] = excess_variance(protocol, sds, average[:, 0])
+        for e, name in estimators:
+            questions = [q.model_copy(update={"estimator": name}) for q in scenario.questions]
+            with suppress(NotEstimable):
+                family = Family.of(analysis, list(zip(questions, self._estimands, strict=True)))
+                for q, (found, *_) in family.found.items():
+                    _keep(
+                        results, (*at, q, e), found.value, found.std_error, found.degrees_of_freedom
+                    )
+                if e == 0 and (count := scenario.family_size) > 1:
+                    results.correlations[at] = family.correlation[:count, :count]
+
+    def by_ancova(self, columns: Floats, e: int, results: Results, at: Place) -> None:
+        """On the concurrent units that have an outcome."""
+        cohort, patients = self.trial.engine.cohort, self.trial.patients
+        fits: dict[bytes, Ancova] = {}
+        curves = np.zeros((len(self._estimands), len(self.rows)))
+        for q, by_arm, members in self._differences():
+            rows = self.rows[members & ~np.isnan(cohort.outcomes[self.rows])]
+            arms, outcomes = cohort.arms[rows, 0], cohort.outcomes[rows]
+            if (key := rows.tobytes()) not in fits:
+                fits[key] = Ancova.of(arms, len(by_arm), columns[rows], outcomes)
+            if (found := fits[key].contrast(by_arm.tolist())) is None:
+                continue
+            _keep(results, (*at, q, e), found.value, found.std_error, found.freedom)
+            results.losses[at][q] = found.loss
+            curves[q, rows] = found.weights / np.linalg.norm(found.weights)
+
+            means, variances = patients.means[arms, rows], patients.sds[arms, rows] ** 2
+            inverse = by_arm[arms] / given(cohort.designs[rows, 0], arms) / members.sum()
+            effects = by_arm @ patients.means[:, self.rows[members]]
+            results.parts[at][q] = [
+                (signal, weights @ (outcomes - means), weights**2 @ variances)
+                for signal, weights in (
+                    (found.weights @ means, found.weights),
+                    (effects.mean(), inverse),
+                )
+            ]
+        if e == 0:
+            family = curves[: self.scenario.family_size]
+            results.correlations[at] = np.where(np.eye(len(family)), 1, family @ family.T)
+
+    def _differences(self) -> Iterator[tuple[int, Floats, Flags]]:
+        """Each question that ANCOVA can answer: its place, its weights and its units."""
+        for q, estimand in enumerate(self._estimands):
+            if estimand.name == "ate":
+                members: Flags = np.ones(len(self.rows), dtype=bool)
+                if self._offered is not None:
+                    members &= self._offered[:, estimand.arms].all(axis=1)
+                if estimand.members is not None:
+                    members &= estimand.members
+                yield q, np.array(estimand.weights), members
+
+
+def _keep(results: Results, at: tuple[int, ...], *found: float) -> None:
+    results.values[at], results.std_errors[at], results.freedom[at] = found
