@@ -8,12 +8,16 @@ from pathlib import Path
 import psycopg
 import pytest
 
+from gbar.method import METHOD
 from gbar.storage.backup import restore
 from gbar.storage.database import Database
+from gbar.trials.access.authentication import authenticate
 from gbar.trials.record.archive import verify_archive, write_archive
 from gbar.trials.record.verification import verify_trial
+from gbar.trials.service import Service
 from tests.operations.releases import RELEASES, trials
 from tests.support.trials import Trial, ok, refused
+from tests.trials.support import trail
 
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
@@ -73,10 +77,22 @@ def test_stored_trials_are_upgraded_verify_and_go_on(
         else:
             go_on(trial, size, kept["next"])
         assert_verifies(verify_trial(service.database, trial_id), size)
+        assert_method_changed_once(trial, empty_database)
         if load is load_database:
             write_archive(service, trial_id, tmp_path / f"{trial_id}.zip", "tests")
             assert_verifies(verify_archive(tmp_path / f"{trial_id}.zip"), size)
     assert "gbar_failed_fits 0.0" in trial.get("/metrics", "admin").text
+
+
+def assert_method_changed_once(trial, url):
+    """Before anything was made by the new one, and not again in another process."""
+    with closing(Database(url)) as database:
+        replica = Service(database)
+        replica.audit_read(authenticate(replica, trial.key("statistician")), "units")
+    (changed,) = trail(trial, "admin", action="method_changed")
+    assert changed["detail"] == {"method": METHOD, "was": 1}
+    reads = trail(trial, "admin", action="unblinded_read")
+    assert changed["entry"] < min(read["entry"] for read in reads if "method" in read["detail"])
 
 
 def go_on(trial, size, expected):

@@ -35,6 +35,7 @@ UNIT = {"unit_id": "u1"}
 WHY = {"reason": "a reason"}
 NEW_TRIAL = {"id": "TRIAL", "outcome": {"type": "binary"}}
 FORM = {"unit_id": "typed", "stage": "1", "covariates.age": "44"}
+WIDER_AND_SETTLED = {"covariates": {"age": {"min": 16}}, "analysis": {"outcome_model": "glm"}}
 NO_ADDRESS = {"url": "not an address", "token": "0" * 32}
 
 ROUTES = [
@@ -66,6 +67,7 @@ ROUTES = [
     Route("POST /outcome", ENROLLER, UNIT | WHY | {"value": 1}),
     Route("POST /outcome", ENROLLER, {"unit_id": "new", "value": 1}),
     Route("POST /correct", ENROLLER, UNIT | WHY | {"covariates": {"age": 98}}),
+    Route("POST /correct", ENROLLER, WHY | {"unit_id": "u7", "site": "york", "new_unit_id": "y7"}),
     Route("POST /withdraw", ENROLLER, UNIT | WHY),
     Route("POST /randomized-in-error", ENROLLER, UNIT | WHY),
     Route("POST /import/enrolments", ENROLLER, "unit_id,age\nnew,44\nfiled,45\n"),
@@ -137,8 +139,13 @@ ROUTES = [
     page("GET /status", ADMIN),
     page("POST /status", ADMIN, {"status": "paused"}),
     Route("POST /trial/amend", ADMIN, WHY | {"changes": {"title": "A title"}}),
+    Route("POST /trial/amend", ADMIN, WHY | {"changes": WIDER_AND_SETTLED}),
+    Route("POST /trial/amend", ADMIN, WHY | {"changes": {"design": {"burn_in": 9}}}, refusal=409),
     Route("POST /trial/arms", ADMIN, WHY | {"open": "third"}),
     Route("POST /trial/arms", ADMIN, WHY | {"close": "third"}),
+    # What those changes left to be read
+    Route("GET /trial", ANY_KEY),
+    Route("GET /audit", AUDITORS, query={"newest_first": "true"}),
     *(Route(f"POST /trial/{step}", ADMIN, {}) for step in ("pause", "resume", "close", "lock")),
     page("POST /sign-out", ANY_KEY, {}),
 ]

@@ -67,8 +67,12 @@ def answer_with_problems(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_request: Request, error: RequestValidationError) -> JSONResponse:
-        # A location starts with "body" or "query", which helps only when nothing follows it.
-        errors = [{**e, "loc": e["loc"][1:] or e["loc"]} for e in error.errors()]
+        # A location starts with "body" or "query", which helps only when nothing follows it,
+        # and the message is not one of gbar's, which name their own fields.
+        errors = [
+            {**e, "loc": e["loc"][1:] or (() if e["type"] == "value_error" else e["loc"])}
+            for e in error.errors()
+        ]
         return problem(422, describe_errors(errors))
 
     @app.exception_handler(HTTPException)

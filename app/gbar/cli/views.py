@@ -147,10 +147,12 @@ def arms(trial: "replies.Overview") -> None:
         for arm in others
     ]
     grid(["Arm", "Status"], [[control, "control"], *rows])
+    warn(trial.get("warnings", ()))
 
 
 def amended(trial: "replies.Overview") -> None:
     say(f"Amended {trial['id']}.")
+    warn(trial.get("warnings", ()))
     _late_amendments(trial)
 
 

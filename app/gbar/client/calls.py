@@ -144,7 +144,9 @@ class Client(Session):
         self, replications: int | None = None, **question: Any
     ) -> replies.Rerandomization:
         """Takes `arm`, `versus` and `contrast`. It can take minutes, so allow a long `timeout`."""
-        return self._get("/rerandomization", replications=replications, **question)
+        params = {"replications": replications, **question}
+        # After a time-out the test is still running, and a second would only be turned away.
+        return self.request("GET", "/rerandomization", params=params, idempotent=False)
 
     def trace(self, covariates: Covariates | None = None) -> list[dict[str, Any]]:
         return self._post("/design/trace", covariates=dict(covariates or {}))["steps"]

@@ -53,6 +53,7 @@ class Overview(TypedDict):
     protocol: dict[str, Any]
     look_due: DueLook | None
     plan_amendments: list[PlanAmendment]
+    warnings: list[str]
 
 
 class Assignment(TypedDict):

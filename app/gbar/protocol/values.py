@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, StringConstraints, ValidationError
@@ -15,6 +15,7 @@ from gbar.spelling import folded as folded
 # Far past any measurement, and small enough that a variance cannot overflow.
 LARGEST_NUMBER = 1e100
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
+_LENGTHS = {"too_short": ("at least", "min_length"), "too_long": ("at most", "max_length")}
 
 
 class Value(BaseModel):
@@ -101,7 +102,7 @@ def number(field: str, value: object, low: float | None, high: float | None) -> 
 def describe_errors(errors: Sequence[Mapping[str, Any]]) -> str:
     """Pydantic's errors as one message: the field, what came and what is allowed."""
     messages = []
-    for error in errors[:5]:
+    for error in [error for error in errors if not _is_short_of_bad_items(error)][:5]:
         field = ".".join(str(part) for part in error["loc"])
         field = field if field.isprintable() and len(field) < 200 else shown(field)
         message = error["msg"].removeprefix("Value error, ")
@@ -109,10 +110,21 @@ def describe_errors(errors: Sequence[Mapping[str, Any]]) -> str:
             message = "is required"
         elif error["type"] == "extra_forbidden":
             message = "is not a known field"
+        elif error["type"] in _LENGTHS and isinstance(error["input"], Sized):
+            words, name = _LENGTHS[error["type"]]
+            message = f"got {len(error['input']):,}; allowed: {words} {error['ctx'][name]:,}"
+        elif error["type"] == "tuple_type":
+            message = f"got {shown(error['input'])}; allowed: a list"
         elif not isinstance(error["input"], dict):
             message = f"got {shown(error['input'])}; {message[0].lower()}{message[1:]}"
         messages.append(f"{field}: {message}" if field else message)
     return ". ".join(messages)
+
+
+def _is_short_of_bad_items(error: Mapping[str, Any]) -> bool:
+    """Pydantic counts only a list's good items, and so reports a bad one twice."""
+    is_short = error["type"] == "too_short" and isinstance(error["input"], Sized)
+    return is_short and len(error["input"]) >= error["ctx"]["min_length"]
 
 
 Model = TypeVar("Model", bound=BaseModel)

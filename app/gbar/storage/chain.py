@@ -55,6 +55,7 @@ class Action(StrEnum):
     UNIT_UNBLINDED = "unit_unblinded"
     ARM_DISPENSED = "arm_dispensed"
     LOOK_TAKEN = "look_taken"
+    METHOD_CHANGED = "method_changed"
     UNBLINDED_READ = "unblinded_read"
     EDC_CHANGED = "edc_changed"
     DATABASE_RESTORED = "database_restored"

@@ -20,6 +20,7 @@ from gbar.storage.database import LOCK_TIMEOUT_SECONDS, Database
 from gbar.storage.times import stamp
 from gbar.trials.access.roles import Caller, Permission
 from gbar.trials.state import TrialState
+from gbar.trials.upgrades import record_method
 
 MAX_CACHED_TRIALS = 200
 MAX_CACHED_UNITS = 400_000
@@ -50,6 +51,9 @@ class Change:
     ) -> dict[Table, Row]:
         """Write history with its audit entry, and bring the state up to date with it."""
         self.touched = True
+        if not self.state.method_on_record:
+            record_method(self.chain, self.at)
+            self.state.method_on_record = True
         stored = self.chain.append(
             self.at, self.caller.actor, action, rows, unit_id=unit_id, reason=reason, detail=detail
         )

@@ -47,6 +47,7 @@ class TrialState:
         self.head = Head()
         self.revision = 0
         """The last entry that changed the trial's data. Reads and keys do not move it."""
+        self.method_on_record = False  # whether the trail is known to name this release's method
         self.status: Status = "open"
         self.engine: Engine
         self.plan_amendments: list[PlanAmendment] = []

@@ -7,6 +7,7 @@ from gbar.trials.record.verification import verify_trial
 from tests.support.databases import only_on
 from tests.support.trials import ADMIN_KEY, bearer, ok, refused
 from tests.trials.platforms import ANY_DOSE, ARMS, LOOKS, change_arms, treat
+from tests.trials.routes import ANY_KEY
 from tests.trials.support import SECOND_STAGE, exported_head, trail
 
 pytestmark = only_on("postgres")
@@ -96,6 +97,9 @@ def test_arms_change_by_no_amendment_and_not_once_the_trial_is_closed(new_trial)
     "fields, named",
     [
         ({"design": {"ratio": [2, 1]}}, "one for each of the 3 arms"),
+        ({"design": {"ratio": {"low": 1}}}, "design.ratio: got {'low': 1}; allowed: a list"),
+        ({"arms": list("abcdefghijklm")}, "arms: got 13; allowed: at most 12"),
+        ({"arms": ["alone"]}, "arms: got 1; allowed: at least 2"),
         ({"design": {"min_probability": 0.4}}, "3 open arms cannot all have"),
         ({"closed_arms": ["placebo"]}, "cannot be closed"),
         ({"analysis": {"contrasts": [ANY_DOSE]}, "arms": ARMS[:2]}, "got 'high'"),
@@ -113,6 +117,21 @@ def test_a_protocol_that_does_not_fit_its_arms_creates_nothing(http, fields, nam
     protocol = {"id": "unfit", "arms": ARMS, "outcome": {"type": "binary"}} | fields
     assert named in refused(http.post("/trials", json=protocol, headers=bearer(ADMIN_KEY)), 422)
     refused(http.get("/trial?trial=unfit", headers=bearer(ADMIN_KEY)), 404)
+
+
+def test_a_new_arm_that_no_contrast_tests_gets_a_warning(new_trial):
+    trial = new_trial(arms=ARMS, analysis={"contrasts": [ANY_DOSE]}, disclosure="concealed")
+    assert ok(trial.get("/trial"))["warnings"] == []
+    assert "none has 'higher'" in ok(change_arms(trial, open="higher"))["warnings"][0]
+    assert ok(trial.get("/trial", "enroller"))["warnings"] == []
+    assert ok(change_arms(trial, close="higher"))["warnings"] == []
+
+
+@pytest.mark.parametrize("disclosure", ["open", "concealed", "blinded"])
+def test_whoever_may_not_see_arms_is_not_told_which_are_closed(new_trial, disclosure):
+    trial = new_trial(arms=ARMS, closed_arms=["low"], disclosure=disclosure)
+    told = {role for role in ANY_KEY if "closed_arms" in ok(trial.get("/trial", role))["protocol"]}
+    assert told == {"admin", "statistician"} | (set() if disclosure == "blinded" else {"enroller"})
 
 
 @pytest.mark.parametrize(

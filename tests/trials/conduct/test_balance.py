@@ -9,7 +9,7 @@ import pytest
 
 from gbar.design.chance import draw, new_secret
 from gbar.design.engine import Engine
-from gbar.protocol import Protocol
+from gbar.protocol import Protocol, advice
 from gbar.storage import tables
 from gbar.trials.record.verification import verify_trial
 from tests.support.databases import only_on
@@ -110,3 +110,20 @@ def test_more_strata_than_the_trial_can_fill_get_a_warning(http):
 
     assert "3 strata need 18 units" in warnings(12)[0]
     assert warnings(100) == []
+
+
+@pytest.mark.parametrize(
+    "design, has_room",
+    [
+        ({"kind": "fixed", "ratio": [9, 1]}, False),
+        ({"kind": "fixed", "ratio": [9, 1], "min_probability": 0.02}, True),
+        ({"ratio": [9, 1]}, True),
+        ({"min_probability": 0.5}, False),
+    ],
+)
+def test_a_lean_with_no_room_gets_a_warning(design, has_room):
+    design = design | {"balance": {"method": "lean"}}
+    protocol = Protocol(id="room", outcome={"type": "binary"}, design=design)
+    assert ["nothing will be" in text for text in advice.warnings(protocol)] == [True] * (
+        not has_room
+    )

@@ -80,12 +80,11 @@ def test_each_comparison_spends_its_share_on_its_own_clock(platform):
     assert [look["final"] for look in looks] == [False, False, True]
 
 
-def test_the_trail_names_the_method_of_each_fit_estimate_and_look(platform):
-    platform.estimate()
-    details = [entry["detail"] or {} for entry in trail(platform)]
-    marked = {(d.get("read"), n) for d in details for n in d if "method" in n and d[n] == METHOD}
-    assert marked >= {(None, "fit_method"), (None, "method"), ("estimate", "method")}
-    assert "fit_method" not in str(trail(platform, "monitor"))
+def test_a_new_trial_its_estimates_and_its_looks_name_the_method(platform):
+    assert platform.estimate()["method"] == METHOD
+    for action in ("trial_created", "look_taken"):
+        assert trail(platform, "monitor", action=action)[0]["detail"]["method"] == METHOD
+    assert trail(platform, action="method_changed") == []
 
 
 @pytest.mark.parametrize("method", [METHOD - 1, METHOD])

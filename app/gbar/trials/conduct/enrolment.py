@@ -11,7 +11,6 @@ from gbar.design.chance import blinded_code, draw
 from gbar.design.draws import pick
 from gbar.design.ledger import Ledger
 from gbar.errors import Conflict, Forbidden, InvalidInput, shown
-from gbar.method import METHOD
 from gbar.protocol import Covariates, Label, Protocol, Value
 from gbar.protocol.rules import meets
 from gbar.protocol.values import folded, is_blank
@@ -124,8 +123,6 @@ def enroll(change: Change, request: Enrolment) -> tuple[Assignment, bool]:
     detail: Row = {"site": site} if site else {}
     if warnings:
         detail |= {"warnings": warnings, "distinct": request.distinct}
-    if issue and issue.fit:
-        detail["fit_method"] = METHOD
     if issue and issue.version.fit_failure:
         detail["fit_failure"] = issue.version.fit_failure
     stored = change.append(

@@ -4,6 +4,7 @@ from pydantic import Field
 
 from gbar.design.chance import new_secret
 from gbar.errors import Conflict, shown
+from gbar.method import METHOD
 from gbar.protocol import Protocol, Reason, Value, advice
 from gbar.storage.chain import Action, Chain, start_chain
 from gbar.storage.tables import protocols, statuses
@@ -40,7 +41,8 @@ def create_trial(service: Service, caller: Caller, protocol: Protocol) -> Create
         chain, now = Chain(connection, protocol.id), service.now()
         # Every default is written out, so a later release's defaults cannot change this trial.
         document = {"document": protocol.model_dump(mode="json")}
-        chain.append(now, caller.actor, Action.TRIAL_CREATED, {protocols: document})
+        detail = {"method": METHOD}
+        chain.append(now, caller.actor, Action.TRIAL_CREATED, {protocols: document}, detail=detail)
         roles: list[Role] = ["enroller"]
         if protocol.disclosure == "open":
             roles.append("statistician")

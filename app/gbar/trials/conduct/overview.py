@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import Field
 from sqlalchemy import select
 
-from gbar.protocol import Value
+from gbar.protocol import Value, advice
 from gbar.storage.tables import protocols, statuses
 from gbar.trials.access.roles import Caller, Permission, Role
 from gbar.trials.conduct.units import at_site
@@ -38,10 +38,11 @@ class Overview(Value):
     sites: list[SiteCounts]
     protocol: dict[str, Any] = Field(
         description="Never has the seed. For a role that may not see probabilities it lacks the "
-        "design and, in a blinded trial, `closed_arms`"
+        "design and, if it may not see arms either, `closed_arms`"
     )
     look_due: DueLook | None = Field(None, description="For statisticians, admins and monitors")
     plan_amendments: list[PlanAmendment] = Field([], description="For the same roles")
+    warnings: list[str] = Field([], description="About the design, for those who may see it")
 
 
 class TrialSummary(Value):
@@ -78,7 +79,7 @@ def overview(service: Service, caller: Caller) -> Overview:
         by_site.setdefault(site, Counter()).update({outcome: count, "enrolled": count})
     sees_design = caller.may(Permission.ADMINISTER) or caller.sees_probabilities(protocol)
     hidden = {"seed"} if sees_design else {"seed", "design"}
-    if protocol.disclosure == "blinded" and not sees_design:
+    if not (sees_design or caller.sees_arms(protocol)):
         hidden.add("closed_arms")  # which would rule arms out for the units enrolled since
     return Overview(
         id=protocol.id,
@@ -91,6 +92,7 @@ def overview(service: Service, caller: Caller) -> Overview:
         protocol=protocol.model_dump(mode="json", exclude=hidden),
         look_due=due,
         plan_amendments=amendments if oversees else [],
+        warnings=advice.warnings(protocol) if sees_design else [],
     )
 
 

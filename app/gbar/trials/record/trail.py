@@ -16,8 +16,9 @@ _OPEN_DETAIL = {
     *(Action.STATUS_CHANGED, Action.KEY_ISSUED, Action.KEY_EXPIRY_SET, Action.KEY_REVOKED),
     *(Action.UNIT_ENROLLED, Action.UNIT_ADVANCED, Action.UNIT_FLAGGED, Action.UNIT_CORRECTED),
     *(Action.LOOK_TAKEN, Action.UNBLINDED_READ, Action.EDC_CHANGED, Action.DATABASE_RESTORED),
+    *(Action.TRIAL_CREATED, Action.METHOD_CHANGED),
 }
-_DESIGN, _FITS = {"design", "closed_arms"}, {"fit_failure", "fit_method"}
+_DESIGN = {"design", "closed_arms"}
 
 
 class TrailFilter(Scoped):
@@ -94,8 +95,8 @@ def _blinded(caller: Caller, entry: Row) -> Row:
         is_open = caller.may(Permission.ADMINISTER) or _DESIGN.isdisjoint(detail["new"])
     elif entry["action"] == Action.ARMS_CHANGED:
         is_open = caller.may(Permission.ADMINISTER)
-    # A fit, and whether it failed, tell of the outcomes by arm.
-    visible = {n: v for n, v in detail.items() if is_open and n not in _FITS}
+    # Whether a fit failed tells of the outcomes by arm.
+    visible = {n: v for n, v in detail.items() if is_open and n != "fit_failure"}
     if entry["reason"] and (not is_open or "with_covariates" in detail):
         entry = entry | {"reason": None, "reason_hidden": True}
     return entry | {"detail": visible or None}
