@@ -115,7 +115,7 @@ class Trials(RuleBasedStateMachine):
     def report(self, replica, unit, value):
         """A first outcome, a missing one or a correction."""
         row = unit % len(self.enrolled)
-        if value is not None and self.protocol.outcome.binary:
+        if value is not None and self.protocol.outcome.kind.answers:
             value = float(value > 0)
         self.engine.cohort.record(row, np.nan if value is None else value + 0.0)
         report = reporting.OutcomeReport(

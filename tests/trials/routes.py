@@ -102,6 +102,7 @@ ROUTES = [
     *(page(f"GET /{name}", STATISTICIAN) for name in ("results", "design", "export", "looks")),
     page("POST /looks", STATISTICIAN, {"number": "1"}),
     page("GET /report", STATISTICIAN, query={"look": "1", "closed": "true"}),
+    page("POST /rerandomization", STATISTICIAN, {}),
     # Oversight
     Route("GET /trial", ANY_KEY),
     Route("GET /audit", AUDITORS, query={"limit": "1000"}),
@@ -143,6 +144,9 @@ ROUTES = [
     Route("POST /trial/amend", ADMIN, WHY | {"changes": {"design": {"burn_in": 9}}}, refusal=409),
     Route("POST /trial/arms", ADMIN, WHY | {"open": "third"}),
     Route("POST /trial/arms", ADMIN, WHY | {"close": "third"}),
+    page("GET /arms", ADMIN),
+    page("POST /arms", ADMIN, WHY | {"open": "third"}),
+    page("POST /arms", ADMIN, WHY | {"close": "third"}),
     # What those changes left to be read
     Route("GET /trial", ANY_KEY),
     Route("GET /audit", AUDITORS, query={"newest_first": "true"}),

@@ -30,7 +30,7 @@ def fill(service, caller, count, pending=0):
                 value = (
                     age / 10 + rng.normal(0.6, age / 20) if treated else rng.normal(age / 10, 1.5)
                 )
-                value = int(value > 6) if protocol.outcome.binary else round(value, 1)
+                value = int(value > 6) if protocol.outcome.kind.answers else round(value, 1)
                 if number < count - pending:
                     report = {"missing": True} if rng.random() < 0.03 else {"value": value}
                     record_outcome(change, OutcomeReport(unit_id=unit_id, **report))

@@ -10,6 +10,7 @@ from tests.support.databases import only_on
 from tests.support.trials import ok
 from tests.web.conftest import ARMS
 
+TWICE = {"name": "twice", "weights": {ARMS[0]: -2, ARMS[1]: 2}}
 KINDS = {
     "no covariates": {"covariates": [], "sites": []},
     "binary": {"outcome": {"type": "binary"}},
@@ -18,6 +19,9 @@ KINDS = {
     "fixed": {"design": {"kind": "fixed"}},
     "by site": {"design": {"kind": "fixed", "site_probabilities": {"Leeds": 0.3, "Oslo": 0.7}}},
     "two stages": {"later_stages": [{"arms": ["stay", "switch"]}]},
+    "three arms": {"arms": [*ARMS, "sugar"], "covariates": []},
+    "a contrast": {"analysis": {"looks": {"fractions": [0.25, 1]}, "contrasts": [TWICE]}},
+    "blocks": {"design": {"kind": "fixed", "ratio": [1, 2], "balance": {"method": "blocks"}}},
     "never recorded": {"covariates": [{"name": "bmi", "type": "number", "required": False}]},
 }
 

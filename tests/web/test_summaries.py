@@ -101,7 +101,7 @@ def test_balance_and_issued_probabilities_agree_with_the_exports(running, servic
     assert age.difference == pytest.approx((np.mean(ages[1]) - np.mean(ages[0])) / spread)
     assert age.weighted_difference == pytest.approx((weighted[1] - weighted[0]) / spread)
 
-    issued = allocation.issued(cut)
+    issued = allocation.issued(cut)[1]
     assert issued.mean[-1] == pytest.approx(np.mean([float(r["probability"]) for r in units[-10:]]))
     assert issued.share_treated[-1] == len(ages[1]) / 100
 

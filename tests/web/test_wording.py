@@ -7,6 +7,8 @@ from gbar.web.methods import methods
 from gbar.web.rendering import exact, figure
 
 AGE = {"name": "age", "type": "number"}
+ARMS = ["a", "b", "c"]
+BLOCKS = {"method": "blocks", "block_sizes": [14]}
 LOOKS = {"looks": {"fractions": [0.5, 1], "spending": "pocock"}, "alpha": 0.01}
 
 
@@ -24,6 +26,12 @@ LOOKS = {"looks": {"fractions": [0.5, 1], "spending": "pocock"}, "alpha": 0.01}
         ({"analysis": LOOKS, "planned_size": 1200}, "50% and 100% of 1,200", "O'Brien"),
         ({"outcome": {"type": "binary", "follow_up_days": 30}}, "30-day", "mean outcome"),
         ({"later_stages": [{"arms": ["a", "b"]}]}, "At stage 2", "between the arms is"),
+        ({"arms": ARMS}, "Dunnett", "between 0.1 and 0.9"),
+        ({"arms": ARMS, "design": {"kind": "fixed", "ratio": [2, 1, 1]}}, "at 2:1:1", "Neyman"),
+        ({"arms": ARMS, "closed_arms": ["c"]}, "a (the control), b or c", "closed"),
+        ({"design": {"ratio": [1, 3]}}, "is 0.75 until", "Dunnett"),
+        ({"design": {"balance": {"method": "lean"}}}, "balance age and the site", "blocks"),
+        ({"design": {"kind": "fixed", "balance": BLOCKS}}, "stratified by the site", "14"),
         ({"disclosure": "blinded", "test": True, "seed": 4711}, "only a code", "4711"),
     ],
 )

@@ -6,7 +6,8 @@ needs the rule `svg.chart { max-width: 100%; height: auto }`.
 """
 
 from gbar.charts.bars import Bars, bar_chart
+from gbar.charts.forest import Tree, forest
 from gbar.charts.marks import Band, Line, Mark, Points, Rule
 from gbar.charts.plot import chart
 
-__all__ = ["Band", "Bars", "Line", "Mark", "Points", "Rule", "bar_chart", "chart"]
+__all__ = ["Band", "Bars", "Line", "Mark", "Points", "Rule", "Tree", "bar_chart", "chart", "forest"]

@@ -78,10 +78,6 @@ class Outcome(_Ranged):
         return self
 
     @property
-    def binary(self) -> bool:
-        return self.type == "binary"
-
-    @property
     def kind(self) -> Kind:
         return KINDS[self.type]
 

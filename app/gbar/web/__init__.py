@@ -9,6 +9,7 @@ from gbar.web.pages import (
     admin,
     amendments,
     analysis,
+    arms,
     enrolment,
     entrance,
     looks,
@@ -23,7 +24,7 @@ from gbar.web.visit import PREFIX
 
 # The entrance comes last, since it answers for every address that no other page has.
 MODULES = (
-    *(analysis, looks, enrolment, units, oversight, admin, amendments, reveal),
+    *(analysis, looks, enrolment, units, oversight, admin, arms, amendments, reveal),
     *(people, account, welcome, provider, entrance),
 )
 

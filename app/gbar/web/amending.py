@@ -45,7 +45,7 @@ def plan_form(document: Document) -> dict[str, str]:
 def ranges(protocol: Protocol) -> dict[str, str]:
     """The variables that have limits, and how a list shows each."""
     limits = {c.name: (c.min, c.max) for c in protocol.all_covariates}
-    if not protocol.outcome.binary:
+    if not protocol.outcome.kind.answers:
         limits["outcome"] = protocol.outcome.min, protocol.outcome.max
     return {
         name: f"{name}: {' to '.join('any' if end is None else exact(end) for end in ends)}"

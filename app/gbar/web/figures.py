@@ -7,22 +7,23 @@ import numpy as np
 from markupsafe import Markup
 
 from gbar.arrays import Floats
-from gbar.charts import Band, Bars, Line, Mark, Points, Rule, bar_chart, chart
+from gbar.charts import Band, Bars, Line, Mark, Points, Rule, Tree, bar_chart, chart, forest
 from gbar.inference import monitoring
 from gbar.inference.estimands import RATIOS
 from gbar.protocol import Protocol
-from gbar.trials.results.looks import Look
+from gbar.trials.results.cut import Comparison, Estimate
+from gbar.trials.results.looks import Look, Verdict
 from gbar.trials.results.summaries.allocation import Curves, Issued, Profile
 from gbar.trials.results.summaries.growth import Growth
 from gbar.trials.results.summaries.recruitment import Recruitment
-from gbar.web.questions import estimand_name
+from gbar.web.questions import comparison_name, estimand_name, measure_name
 from gbar.web.rendering import confidence, exact
 
 MOST_SITES = 12
 _TIME_UNITS = {"Days": 1, "Hours": 24, "Minutes": 1440, "Seconds": 86_400}  # in a day
 
 
-def estimates(protocol: Protocol, growth: Growth, looks: Sequence[Look]) -> Markup:
+def estimates(protocol: Protocol, growth: Growth, looks: Sequence[Verdict]) -> Markup:
     latest, sizes = growth.latest, growth.column("n_analyzed")
     label = f"Estimate, {confidence(latest.alpha)} CI"
     marks: list[Mark] = [
@@ -44,19 +45,54 @@ def estimates(protocol: Protocol, growth: Growth, looks: Sequence[Look]) -> Mark
     return chart(
         "The estimate as the trial grows",
         "Units analysed",
-        estimand_name(protocol, latest.estimand),
+        estimand_name(protocol, latest),
         marks,
         (min(in_view) - margin, max(in_view) + margin),
     )
 
 
+def comparisons(protocol: Protocol, found: Sequence[Comparison]) -> Markup:
+    trees = [
+        Tree(
+            comparison_name(protocol, one),
+            one.estimate,
+            (one.ci_low, one.ci_high),
+            (one.simultaneous_low, one.simultaneous_high),
+        )
+        for one in found
+    ]
+    return _forest(protocol, found[0], trees, "Simultaneous")
+
+
+def verdicts(protocol: Protocol, look: Look) -> Markup:
+    trees = [
+        Tree(
+            comparison_name(protocol, one.result),
+            one.result.estimate,
+            (one.result.ci_low, one.result.ci_high),
+            (one.repeated_ci_low, one.repeated_ci_high),
+        )
+        for one in look.verdicts
+    ]
+    return _forest(protocol, look.result, trees, "Over all looks and arms")
+
+
+def _forest(protocol: Protocol, any_one: Estimate, trees: Sequence[Tree], outer: str) -> Markup:
+    intervals = f"{confidence(any_one.alpha)} CI, alone", outer
+    label, nothing = measure_name(protocol, any_one.estimand), float(any_one.estimand in RATIOS)
+    return forest("The comparisons", label, trees, intervals, nothing)
+
+
 def planned_boundaries(protocol: Protocol, looks: Sequence[Look]) -> tuple[Floats, Floats]:
-    """The sizes and critical |z| of the looks so far, and of the planned ones that remain."""
+    """The sizes and critical |z| of the looks so far, and of the planned ones that remain.
+
+    Several comparisons each get their own at the look, so the planned ones are then NaN.
+    """
     plan, size = protocol.analysis, protocol.planned_size
     if plan.looks is None or size is None:
         return np.empty(0), np.empty(0)
     # In units, and from the boundaries really used: the plan may have been amended since.
-    points = [(float(look.result.n_analyzed), look.boundary) for look in looks]
+    points = [(float(look.analyzed), look.boundary) for look in looks]
     if not (looks and looks[-1].final):
         reached, spent = (points[-1][0], looks[-1].alpha_spent) if looks else (0.0, 0.0)
         least = reached + monitoring.LEAST_STEP * max(size, reached)
@@ -64,7 +100,9 @@ def planned_boundaries(protocol: Protocol, looks: Sequence[Look]) -> tuple[Float
         later = [f * size for f in plan.looks.fractions[len(looks) : -1] if f * size > least]
         for units in (*later, max(size, least)):
             allowed = monitoring.alpha_spent(plan.looks.spending, plan.alpha, units / size)
-            points.append((units, _next_boundary(tuple(points), units, allowed, spent)))
+            is_known = protocol.is_one_pair
+            z = _next_boundary(tuple(points), units, allowed, spent) if is_known else np.nan
+            points.append((units, z))
             spent = max(spent, allowed)
     sizes, critical = np.array(points).T
     return sizes, critical
@@ -75,6 +113,8 @@ _next_boundary = lru_cache(maxsize=1024)(monitoring.next_boundary)
 
 def boundaries(protocol: Protocol, looks: Sequence[Look], growth: Growth | None = None) -> Markup:
     sizes, critical = planned_boundaries(protocol, looks)
+    if not protocol.is_one_pair:
+        return _family_boundaries(protocol, looks, float(sizes.max()))
     between = (growth.column("n_analyzed"), growth.column("z")) if growth else ((), ())
     marks: list[Mark] = [
         Line("Between looks", *between),
@@ -87,13 +127,29 @@ def boundaries(protocol: Protocol, looks: Sequence[Look], growth: Growth | None 
     return chart("Looks and their boundaries", "Units analysed", "z statistic", marks, None, span)
 
 
+def _family_boundaries(protocol: Protocol, looks: Sequence[Look], last: float) -> Markup:
+    """Each comparison has its own boundary, so each z is drawn as a share of that."""
+    paths: dict[str, dict[int, float]] = {}
+    for look in looks:
+        for one in look.verdicts:
+            path = paths.setdefault(comparison_name(protocol, one.result), {})
+            path[look.analyzed] = one.z / one.boundary
+    marks: list[Mark] = [
+        Line(name, list(path), list(path.values()), markers=True) for name, path in paths.items()
+    ]
+    marks += [Rule("Boundary", 1), Rule("Boundary", -1)]
+    title, label = "Looks and their boundaries", "z statistic, over its boundary"
+    return chart(title, "Units analysed", label, marks, None, (0, last))
+
+
 def design_along(protocol: Protocol, profile: Profile) -> Markup:
     name, levels = _covariate(profile)
     title, series = f"The design now, by {name}", _series(profile.along)
+    chance = _chance(protocol, profile.arm)
     if levels:
-        return bar_chart(title, _chance(protocol), levels, [Bars(*pair) for pair in series.items()])
+        return bar_chart(title, chance, levels, [Bars(*pair) for pair in series.items()])
     lines = [Line(label, profile.along.x, values) for label, values in series.items()]
-    return chart(title, name, _chance(protocol), lines, _chances(series), _ends(profile.along.x))
+    return chart(title, name, chance, lines, _chances(series), _ends(profile.along.x))
 
 
 def design_over_time(protocol: Protocol, profile: Profile) -> Markup:
@@ -105,7 +161,7 @@ def design_over_time(protocol: Protocol, profile: Profile) -> Markup:
     if protocol.design.kind == "gbar_neyman":
         del series["Current g"]  # it swings from clip to clip, and would hide the rest
     lines = [Line(label, curves.x, values) for label, values in series.items()]
-    return chart(title, "Units enrolled", _chance(protocol), lines, _chances(series))
+    return chart(title, "Units enrolled", _chance(protocol, profile.arm), lines, _chances(series))
 
 
 def deviations(protocol: Protocol, profile: Profile) -> Markup:
@@ -119,14 +175,19 @@ def deviations(protocol: Protocol, profile: Profile) -> Markup:
     return chart(title, name, label, lines, (0, 1.1 * float(fitted.max())), _ends(profile.along.x))
 
 
-def issued(protocol: Protocol, groups: Issued) -> Markup:
+def issued(protocol: Protocol, by_arm: Sequence[Issued]) -> Markup:
+    if len(by_arm) > 2:
+        named = zip(protocol.arms, by_arm, strict=True)
+        lines = [Line(arm, groups.enrolled, groups.mean) for arm, groups in named]
+        return chart("Probabilities issued", "Units enrolled", "Mean probability", lines)
+    groups = by_arm[1]
     label, x = "Issued: mean, middle 80%", groups.enrolled
     marks: list[Mark] = [
         Band(label, x, groups.low, groups.high),
         Line(label, x, groups.mean),
         Line("Share given it so far", x, groups.share_treated),
     ]
-    return chart("Probabilities issued", "Units enrolled", _chance(protocol), marks, (0, 1))
+    return chart("Probabilities issued", "Units enrolled", _chance(protocol, 1), marks, (0, 1))
 
 
 def recruitment(protocol: Protocol, found: Recruitment) -> Markup:
@@ -149,13 +210,15 @@ def sites(protocol: Protocol, found: Recruitment) -> Markup:
     return bar_chart(title, "Units", [site or "No site" for site, _ in largest], series)
 
 
-def _chance(protocol: Protocol) -> str:
-    return f"Probability of {protocol.arms[1]}"
+def _chance(protocol: Protocol, arm: int) -> str:
+    return f"Probability of {protocol.arms[arm]}"
 
 
 def _chances(series: dict[str, Floats]) -> tuple[float, float]:
     """A range that shows the gaps between curves, but does not blow up a trifling one."""
-    values = np.concatenate([[0.45, 0.55], *series.values()])
+    values = np.concatenate(list(series.values()))
+    start = values[0]
+    values = np.append(values, np.clip([start - 0.05, start + 0.05], 0, 1))
     return np.floor(10 * np.nanmin(values)) / 10, np.ceil(10 * np.nanmax(values)) / 10
 
 

@@ -7,6 +7,7 @@ from gbar.design.versions import GROWTH_STARTS_AT
 from gbar.inference.initial import Modelling
 from gbar.learners.means import FOLDS
 from gbar.protocol import Protocol
+from gbar.protocol.balance import SITE, Balancing
 from gbar.web.rendering import counted
 
 SPENDING = {"obrien_fleming": "O'Brien-Fleming", "pocock": "Pocock"}
@@ -31,15 +32,18 @@ def methods(protocol: Protocol) -> str:
 
 
 def _allocation(protocol: Protocol) -> Iterator[str]:
-    design, (control, treatment) = protocol.design, protocol.arms
-    yield f"Participants are randomized individually to {control} (the control) or {treatment}."
+    design, (control, *others) = protocol.design, protocol.arms
+    arms = _series([f"{control} (the control)", *others], "or")
+    yield f"Participants are randomized individually to {arms}."
     if design.site_probabilities:
         low, high = min(design.site_probabilities.values()), max(design.site_probabilities.values())
-        yield f"The probability of {treatment} is fixed for each site, from {low:g} to {high:g}."
+        yield f"The probability of {others[0]} is fixed for each site, from {low:g} to {high:g}."
     elif design.kind == "fixed":
-        yield f"The probability of {treatment} is fixed at {design.initial_probability:g}."
+        yield f"{_shares(protocol, 'fixed at ')}."
     else:
         yield from _adaptation(protocol)
+    if protocol.balancing:
+        yield _balance(protocol.balancing)
     for number, stage in enumerate(protocol.later_stages, start=2):
         who = "those who meet the protocol's conditions" if stage.randomize_if else "participants"
         yield (
@@ -49,14 +53,40 @@ def _allocation(protocol: Protocol) -> Iterator[str]:
     yield _DISCLOSURES[protocol.disclosure]
 
 
+def _shares(protocol: Protocol, how: str = "") -> str:
+    """The committee's open part has this too, so it does not tell which arms are closed."""
+    if len(protocol.arms) == 2:
+        return f"The probability of {protocol.arms[1]} is {how}{protocol.shares[1]:.3g}"
+    ratio = ":".join(f"{part:g}" for part in protocol.design.ratio or [1] * len(protocol.arms))
+    return f"Among the arms that are open, the ratio is {how}{ratio}"
+
+
+def _balance(balancing: Balancing) -> str:
+    settings = balancing.settings
+    factors = _series(["the site" if name == SITE else name for name in balancing.factors])
+    if settings.method == "blocks":  # their sizes would help a recruiter to predict
+        return f"Arms are drawn in permuted blocks{factors and f', stratified by {factors}'}."
+    factors = factors or "the arms' sizes"
+    if settings.method == "minimization":
+        return (
+            f"Arms are drawn by minimization on {factors}, which gives the favoured arm with "
+            f"probability {settings.probability:g}."
+        )
+    return (
+        f"Each draw leans symmetrically around the design's probabilities to balance {factors}, "
+        f"with a strength of {settings.strength:g}."
+    )
+
+
 def _adaptation(protocol: Protocol) -> Iterator[str]:
     design, names = protocol.design, [covariate.name for covariate in protocol.covariates]
     given = f" given {_series(names)}" if names else ""
     yield (
-        f"The probability of {protocol.arms[1]} is {design.initial_probability:g} until "
-        f"{counted(design.burn_in, 'participant')} are enrolled and each arm has "
-        f"{LEAST_OUTCOMES_TO_FIT} outcomes."
+        f"{_shares(protocol)} until {counted(design.burn_in, 'participant')} are enrolled and "
+        f"each arm has {LEAST_OUTCOMES_TO_FIT} outcomes."
     )
+    if len(protocol.arms) > 2:
+        given += ", weighted to give the planned comparisons their least summed variance"
     if design.kind == "gbar_neyman":
         yield (
             "After that it is chosen so that the average of all the randomization functions issued "
@@ -80,7 +110,9 @@ def _adaptation(protocol: Protocol) -> Iterator[str]:
         f"{100 * design.refit_growth:g}%)"
     )
     yield f"The design is updated every {every}{slower if design.refit_growth else ''}."
-    if low := design.min_probability:
+    if (low := design.min_probability) and len(protocol.arms) > 2:
+        yield f"Each open arm's probability is at least {low:g}."
+    elif low:
         yield f"Probabilities are kept between {low:g} and {1 - low:g}."
     elif design.kind != "benefit":
         yield "Probabilities may reach 0 or 1."
@@ -88,8 +120,11 @@ def _adaptation(protocol: Protocol) -> Iterator[str]:
 
 def _analysis(protocol: Protocol) -> Iterator[str]:
     plan, outcome = protocol.analysis, protocol.outcome
-    measure = "risk" if outcome.binary else "mean outcome"
-    between = "the arms"
+    measure, between = outcome.kind.measure, "the arms"
+    if plan.contrasts:
+        between = f"the arms in each contrast ({_series([one.name for one in plan.contrasts])})"
+    elif not protocol.is_one_pair:
+        between = "each arm and its concurrent controls"
     if protocol.later_stages:
         between = "giving the second arm at every stage and giving the first"
     yield (
@@ -99,7 +134,8 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
     )
     names = [covariate.name for covariate in protocol.all_covariates]
     terms = [name for name in names if plan.adjust_for is None or name in plan.adjust_for]
-    terms += ["the site"] * (len(protocol.sites) > 1 and Modelling.of(protocol).site_term)
+    by_site = Modelling.of(protocol).site_term
+    terms += ["the site"] * (by_site and len(protocol.sites) > 1)
     terms += ["the order of enrolment"] * plan.time_term
     if terms or protocol.later_stages:
         adjusted = f", adjusted for {_series(terms)}" if terms else ""
@@ -110,6 +146,8 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
             yield f"The initial fit is {model}{adjusted}, with residuals corrected for leverage."
     else:
         yield "The initial fit is each arm's mean."
+    if by_site and not protocol.sites:
+        yield "If participants come from several sites, it is adjusted for the site too."
     yield "Participants are analysed in the arm they were randomized to" + (
         ", leaving out those randomized in error." if plan.exclude_randomized_in_error else "."
     )
@@ -125,6 +163,11 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
         "observed. Standard errors come from the influence curve, and intervals use Student's t "
         "where few participants or heavy tails make them uncertain."
     )
+    if len(protocol.comparisons) > 1:
+        yield (
+            "Intervals and p-values are adjusted over the comparisons by Dunnett's method, with "
+            "correlations from the influence curves."
+        )
 
 
 def _monitoring(protocol: Protocol) -> Iterator[str]:
@@ -141,5 +184,5 @@ def _monitoring(protocol: Protocol) -> Iterator[str]:
     )
 
 
-def _series(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+def _series(items: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -10,8 +10,8 @@ _TABS: dict[Role, dict[str, str]] = {
     | _EDC,
     "enroller": {"/site": "Overview", "/enroll": "Enroll", "/units": "Units"} | _EDC,
     "monitor": _OVERSIGHT | _EDC,
-    "admin": {"/recruitment": "Recruitment", "/status": "Status", "/amend": "Amend"}
-    | {"/people": "People", "/keys": "Keys", "/audit": "Audit trail"}
+    "admin": {"/recruitment": "Recruitment", "/status": "Status", "/arms": "Arms"}
+    | {"/amend": "Amend", "/people": "People", "/keys": "Keys", "/audit": "Audit trail"}
     | _EDC,
     "pharmacy": {"/dispense": "Dispense"},
     "unblinder": {"/unblind": "Emergency unblinding"},

@@ -9,6 +9,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from gbar.web.questions import comparison_name
+
 ABSENT = "–"
 STYLESHEET = files("gbar.web").joinpath("static/dashboard.css").read_text("utf-8")
 ICON = files("gbar.web").joinpath("static/icon.svg").read_text("utf-8")
@@ -81,6 +83,7 @@ _templates.filters |= {
     **{f.__name__: f for f in (figure, fixed, percent, confidence, p_value, exact)},
     **{f.__name__: f for f in (counted, moment, words)},
 }
+_templates.globals["comparison_name"] = comparison_name
 _templates.globals["style_version"] = hashlib.sha256(STYLESHEET.encode()).hexdigest()[:12]
 
 

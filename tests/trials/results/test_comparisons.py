@@ -107,7 +107,7 @@ def test_the_summaries_cover_every_arm(platform, service):
     sizes = [int(np.sum(arms == arm)) for arm in EFFECTS]
     assert [flow.randomized for flow in briefing.flows.arms] == sizes
     assert [summary.count for summary in briefing.outcomes] == sizes
-    assert [one.share_treated[-1] * 110 for one in briefing.issued_by_arm] == pytest.approx(sizes)
+    assert [one.share_treated[-1] * 110 for one in briefing.issued] == pytest.approx(sizes)
     late, controls = (cut.cohort.covariates[40:, 0][arms[40:] == a] for a in ("higher", "placebo"))
     spread = np.sqrt((late.var(ddof=1) + controls.var(ddof=1)) / 2)
     expected = (late.mean() - controls.mean()) / spread

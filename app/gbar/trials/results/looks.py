@@ -84,9 +84,13 @@ class Look(Verdict):
         return self.result.n_analyzed + (self.result.n_not_concurrent or 0)
 
     @property
+    def verdicts(self) -> Sequence[Verdict]:
+        return self.comparisons or [self]
+
+    @property
     def evidence(self) -> Evidence:
-        verdicts: Sequence[Verdict] = self.comparisons or [self]
-        return Evidence([one.result for one in verdicts], self.unavailable, self.comparison_alpha)
+        results = [one.result for one in self.verdicts]
+        return Evidence(results, self.unavailable, self.comparison_alpha)
 
 
 class LookList(Value):
@@ -144,8 +148,7 @@ def _monitor(protocol: Protocol, earlier: Sequence[Look]) -> Monitor:
     assert protocol.analysis.looks and protocol.planned_size
     monitor = Monitor(protocol.analysis.looks, protocol.analysis.alpha, protocol.planned_size)
     for look in earlier:
-        verdicts: Sequence[Verdict] = look.comparisons or [look]
-        for one in verdicts:
+        for one in look.verdicts:
             units = getattr(one, "weighted_units", look.analyzed)
             met = monitor.history.setdefault(name_of(_question(protocol, one.result)), [])
             if not met or met[-1].information != units:  # or it stood still at that look
@@ -158,6 +161,14 @@ def _question(protocol: Protocol, result: Estimate) -> Question:
     if result.arm is None and result.contrast is None:
         return Question(arm=protocol.arms[1], versus=protocol.arms[0])
     return Question(arm=result.arm, versus=result.versus, contrast=result.contrast)
+
+
+def verdicts_on(protocol: Protocol, taken: Sequence[Look], question: Question) -> list[Verdict]:
+    """Those that answered this very question."""
+    spelt = Question(arm=protocol.arms[1], versus=protocol.arms[0])
+    wanted = spelt if question == Question() else question
+    every = (one for look in taken for one in look.verdicts)
+    return [one for one in every if _question(protocol, one.result) == wanted]
 
 
 def examine(cut: Cut, design: Floats, earlier: Sequence[Look]) -> Evidence:

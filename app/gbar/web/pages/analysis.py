@@ -1,20 +1,21 @@
 """The statistician's results, design and exports. Each read is audited."""
 
+from contextlib import suppress
 from typing import get_args
 
 from fastapi import Response
 from fastapi.responses import StreamingResponse
 
 from gbar.errors import InvalidInput, NotEstimable
-from gbar.inference.estimands import Question
-from gbar.protocol import parse
+from gbar.inference.estimands import RATIOS, Question
 from gbar.protocol.values import choose
 from gbar.trials.access.roles import Permission
 from gbar.trials.results import estimation, exports
 from gbar.trials.results.cut import Cut
-from gbar.trials.results.looks import due_look, stored_looks
+from gbar.trials.results.looks import due_look, stored_looks, verdicts_on
+from gbar.trials.results.rerandomization import RerandomizationQuery, rerandomize
 from gbar.trials.results.summaries import allocation, participants
-from gbar.trials.results.summaries.growth import current, growth
+from gbar.trials.results.summaries.growth import comparisons, current, growth
 from gbar.web import figures, questions
 from gbar.web.routing import Pages
 from gbar.web.visit import Visit
@@ -25,28 +26,32 @@ pages = Pages()
 @pages.get("/results", Permission.ANALYSE)
 def results(visit: Visit) -> Response:
     service, caller, protocol = visit.service, visit.caller, visit.protocol
-    question = parse(Question, questions.relevant(visit.asked(*Question.model_fields)))
+    question = questions.question_in(protocol, visit.asked(*Question.model_fields, "comparison"))
     with service.read(caller, Permission.ANALYSE) as state:
         cut = Cut.of(state, service.now())
         flows = participants.flows(state, cut.at)
     with service.database.reading() as connection:
         looks = stored_looks(connection, protocol.id)
 
-    result = design = obstacle = None
+    result = design = obstacle = family = None
     charts = {}
+    if not protocol.is_one_pair and question.estimand in ("ate", *RATIOS):
+        with suppress(NotEstimable):
+            family = comparisons(service, cut, question)
+            charts["forest"] = figures.comparisons(protocol, family.comparisons)
     try:
         result, design = current(service, cut, question)
     except NotEstimable as error:
         obstacle = str(error)
     if result is not None:
-        is_primary = question == Question()  # the one that looks ask
-        shown = looks if is_primary else []
+        shown = verdicts_on(protocol, looks, question)
         grown = growth(cut, question, result, [look.result for look in shown])
         charts["growth"] = figures.estimates(protocol, grown, shown)
-        if is_primary and protocol.analysis.looks:
+        if protocol.analysis.looks and (shown or question == Question()):
             charts["boundaries"] = figures.boundaries(protocol, looks, grown)
     if cut.ledger.fits:
-        charts["design"] = figures.design_over_time(protocol, allocation.profile(cut))
+        (arm,) = protocol.positions("arm", [question.arm or protocol.arms[1]])
+        charts["design"] = figures.design_over_time(protocol, allocation.profile(cut, arm=arm))
     service.audit_read(
         caller, "results page", estimator=question.estimator, estimand=question.estimand
     )
@@ -54,7 +59,8 @@ def results(visit: Visit) -> Response:
         "results.html",
         question=question,
         choices=questions.choices(protocol),
-        estimand=questions.estimand_name(protocol, question.estimand),
+        estimand=questions.estimand_name(protocol, question),
+        family=family,
         result=result,
         obstacle=obstacle,
         due=due_look(protocol, len(cut.analyzed), looks),
@@ -66,19 +72,27 @@ def results(visit: Visit) -> Response:
     )
 
 
+@pages.post("/rerandomization", Permission.ANALYSE)
+def rerandomization(visit: Visit) -> Response:
+    """Sent by a form, so that following or reloading a link starts no minutes of work."""
+    test = rerandomize(visit.service, visit.caller, RerandomizationQuery())
+    return visit.page("rerandomization.html", test=test)
+
+
 @pages.get("/design", Permission.ANALYSE)
 def design(visit: Visit) -> Response:
     cut, protocol = estimation.take_cut(visit.service, visit.caller), visit.protocol
-    asked = visit.asked("covariate", "at", "of")
+    asked = visit.asked("covariate", "at", "of", "arm")
+    (arm,) = protocol.positions("arm", [asked.get("arm", protocol.arms[protocol.open_arms[1]])])
     name, profile, error = asked.get("covariate"), None, None
     charts = {}
     if cut.unit_ids:
         # A value that was typed for one covariate does not carry over to another.
         at = asked.get("at") if asked.get("of", name) == name else None
         try:
-            profile = allocation.profile(cut, name, at)
+            profile = allocation.profile(cut, name, at, arm)
         except InvalidInput as refusal:
-            profile, error = allocation.profile(cut, name), refusal
+            profile, error = allocation.profile(cut, name, arm=arm), refusal
         charts["issued"] = figures.issued(protocol, allocation.issued(cut))
         if cut.ledger.fits:
             charts["over_time"] = figures.design_over_time(protocol, profile)

@@ -50,7 +50,7 @@ def show_looks(visit: Visit, error: Conflict | None = None) -> Response:
         analyzed=analyzed,
         remaining=list(zip(sizes, critical, strict=True))[len(looks) :],
         spending=plan and SPENDING[plan.spending],
-        chart=plan and figures.boundaries(protocol, looks),
+        chart=plan and (looks or protocol.is_one_pair) and figures.boundaries(protocol, looks),
         methods=methods(protocol),
     )
 
@@ -82,6 +82,8 @@ def committee_report(visit: Visit) -> Response:
         charts["sites"] = figures.sites(protocol, found.recruitment)
     if wanted.closed:
         charts["boundaries"] = figures.boundaries(protocol, found.looks)
+        if found.looks[-1].comparisons:
+            charts["forest"] = figures.verdicts(protocol, found.looks[-1])
         charts["issued"] = figures.issued(protocol, found.issued)
     response = visit.page(
         "report.html",
@@ -90,7 +92,7 @@ def committee_report(visit: Visit) -> Response:
         look=found.looks[-1],
         closed=wanted.closed,
         charts=charts,
-        estimand=estimand_name(protocol, "ate"),
+        estimand=estimand_name(protocol, found.looks[-1].result),
         methods=methods(protocol),
         style=Markup(STYLESHEET),
         policy=_REPORT_POLICY,

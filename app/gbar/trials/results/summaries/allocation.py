@@ -30,6 +30,7 @@ class Curves:
 
 @dataclass(frozen=True)
 class Profile:
+    arm: int  # whose chances the curves are
     covariate: Covariate | None  # None in a trial that has none
     held: Covariates  # the other covariates, at their median or commonest level
     at: float | str | None  # the covariate's value in `over_time`
@@ -72,13 +73,15 @@ def profile(cut: Cut, name: str | None = None, at: str | None = None, arm: int =
     enrolled, curves = _walk(cut, np.vstack([grid, chosen]), arm)
     shown = np.unique(np.linspace(0, len(enrolled) - 1, _MOST_STEPS).round().astype(int))
     along, over_time = curves[:, -1, :-1], curves[:, shown, -1]
-    deviations = _deviations(cut, grid)
-    return Profile(
-        covariate, held, value, Curves(x, *along), Curves(enrolled[shown], *over_time), deviations
-    )
+    both = Curves(x, *along), Curves(enrolled[shown], *over_time)
+    return Profile(arm, covariate, held, value, *both, _deviations(cut, grid))
 
 
-def issued(cut: Cut, arm: int = 1) -> Issued:
+def issued(cut: Cut) -> tuple[Issued, ...]:
+    return tuple(_issued(cut, arm) for arm in range(len(cut.protocol.arms)))
+
+
+def _issued(cut: Cut, arm: int) -> Issued:
     count = len(cut.unit_ids)
     wanted = min(max(count // _LEAST_GROUP, _FEWEST_GROUPS), _MOST_GROUPS, count)
     groups = np.array_split(cut.cohort.probabilities[:, 0, arm], wanted)

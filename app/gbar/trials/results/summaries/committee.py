@@ -27,12 +27,7 @@ class Briefing:
     recruitment: Recruitment
     baseline: list[participants.Characteristic]
     outcomes: tuple[participants.Summary, ...]
-    issued_by_arm: tuple[allocation.Issued, ...]
-
-    @property
-    def issued(self) -> allocation.Issued:
-        """The second arm's, which says it all where there are two."""
-        return self.issued_by_arm[1]
+    issued: tuple[allocation.Issued, ...]
 
     @property
     def late_amendments(self) -> list[PlanAmendment]:
@@ -76,5 +71,5 @@ def _prepare(service: Service, trial_id: str, looks: list[Look], audit_hash: str
         recruitment_of(state, cut.at),
         participants.baseline(cut, design),
         participants.crude_outcomes(cut),
-        tuple(allocation.issued(cut, arm) for arm in range(len(state.protocol.arms))),
+        allocation.issued(cut),
     )

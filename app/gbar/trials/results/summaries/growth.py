@@ -15,7 +15,7 @@ import numpy as np
 from gbar.arrays import Floats, Ints
 from gbar.errors import NotEstimable
 from gbar.inference.estimands import Question
-from gbar.trials.results.cut import Cut, Estimate
+from gbar.trials.results.cut import Comparisons, Cut, Estimate
 from gbar.trials.results.estimation import stored_average_design
 from gbar.trials.results.summaries.memory import Memory
 from gbar.trials.service import Service
@@ -29,6 +29,7 @@ _SIZES = (
 
 _earlier: Memory[Estimate | None] = Memory(2000)
 _latest: Memory[tuple[Estimate, Floats]] = Memory(16)  # ḡ takes 1.6 MB at 100,000 units
+_families: Memory[Comparisons] = Memory(64)
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,16 @@ def current(service: Service, cut: Cut, question: Question) -> tuple[Estimate, F
     pending = enrolled - excluded - len(cut.analyzed)
     counts = {"n_enrolled": enrolled, "n_excluded": excluded, "n_pending": pending}
     return result.model_copy(update=counts), design
+
+
+def comparisons(service: Service, cut: Cut, question: Question) -> Comparisons:
+    """The question, asked of each of the protocol's comparisons. The caller must audit it too."""
+    cut.require_outcomes()
+    question = question.family(cut.protocol)[0]
+    return _families.get(
+        _fingerprint(cut, question, cut.analyzed),
+        lambda: cut.comparisons(question, stored_average_design(service, cut)),
+    )
 
 
 def growth(
