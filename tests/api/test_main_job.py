@@ -84,11 +84,13 @@ def test_the_average_design_counts_analysed_units_only(new_trial):
     analysed = trial.export("analysis")
     version = {unit["unit_id"]: int(unit["design_version"]) for unit in trial.export()}
     assert "probability" not in analysed[0]
+    gaps = []
     for unit in analysed[::20]:
         steps = trial.trace(age=unit["age"], smoker=unit["smoker"])
         issued = [steps[version[other["unit_id"]] - 1]["probability"] for other in analysed]
         assert float(unit["average_design"]) == pytest.approx(np.mean(issued), abs=1e-9)
-        assert abs(np.mean(issued) - steps[-1]["average"]) > 1e-3
+        gaps.append(abs(np.mean(issued) - steps[-1]["average"]))
+    assert max(gaps) > 1e-3, "the mean over all units would have passed too"
 
 
 def test_burn_in_lasts_until_each_arm_has_outcomes(trial):

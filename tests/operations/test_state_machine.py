@@ -86,7 +86,7 @@ class Trials(RuleBasedStateMachine):
         )
         arm = int(draw(self.secret, sequence, 1) < chance)
         engine.cohort.observe(rows := engine.cohort.enroll(1), 0, row)
-        engine.cohort.arms[rows] = arm
+        engine.cohort.arms[rows], engine.cohort.designs[rows] = arm, (1 - chance, chance)
         self.adapted.append(chance != 0.5)
 
         request = enrolment.Enrolment(unit_id=str(sequence), covariates=covariates)

@@ -83,7 +83,8 @@ def test_later_stages_and_sites_with_probabilities_are_amended_too(visitor, new_
         ("level", {"level": "YES"}, "levels"),
         ("subgroup", {"name": "older"}, "at_least or below"),
         ("patch", {"changes": "[1]"}, "changes"),
-        ("patch", {"changes": '{"arms": ["a", "b"]}'}, "froze this"),
+        ("patch", {"changes": '{"design": {"burn_in": 3}}'}, "froze this"),
+        ("patch", {"changes": '{"arms": ["a", "b"]}'}, "opens and closes arms"),
     ],
 )
 @only_on("sqlite")

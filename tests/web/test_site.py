@@ -122,4 +122,6 @@ def test_the_pharmacy_and_the_unblinder_each_see_one_arm_on_the_record(visitor, 
     assert refused.status == 422 and arm not in refused.html
     assert arm in unblinder.post("/unblind", which="a", reason="anaphylaxis").text
     trail = visitor(trial.key("monitor")).get("/audit", unit_id="a").text
-    assert "Unit unblinded: a “anaphylaxis”" in trail and "Arm dispensed: a" in trail
+    assert "Unit unblinded: a" in trail and "Arm dispensed: a" in trail
+    assert "anaphylaxis" not in trail  # such a reason can tell of the arm
+    assert "anaphylaxis" in visitor(trial.key("statistician")).get("/audit", unit_id="a").text

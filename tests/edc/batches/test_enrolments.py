@@ -114,10 +114,13 @@ def test_a_failure_half_way_leaves_nothing_behind(trial, monkeypatch):
     assert ok(trial.enroll("next", age=30))["sequence"] == 1
 
 
+CHANCES = ("probability", "probabilities")
+
+
 @pytest.mark.parametrize(
     ("disclosure", "shown"),
     [
-        ("open", {"arm", "probability", "design_version"}),
+        ("open", {"arm", "design_version", *CHANCES, *(f"design_{name}" for name in CHANCES)}),
         ("concealed", {"arm"}),
         ("blinded", {"code"}),
     ],
