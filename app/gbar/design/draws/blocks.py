@@ -31,12 +31,13 @@ class Blocks(DrawRule):
         return levels_of(self._balancing, units)
 
     def chances(self, unit: Stratum, design: Floats) -> Sequence[float]:
-        blocks = self._strata.get(unit, self._new).items()
-        by_arm = [
-            sum(chance * left[arm] / sum(left) for left, chance in blocks)
-            for arm in range(len(design))
-        ]
-        return [chance / sum(by_arm) for chance in by_arm]
+        by_arm = [0.0] * len(design)
+        for left, chance in self._strata.get(unit, self._new).items():
+            size = sum(left)
+            for arm, count in enumerate(left):
+                by_arm[arm] += chance * count / size
+        total = sum(by_arm)
+        return [chance / total for chance in by_arm]
 
     def add(self, unit: Stratum, design: Floats, draw: float, arm: int) -> None:
         after: Mixture = defaultdict(float)

@@ -8,95 +8,110 @@ earlier units, each arm has a gap = Σ (A − g)·x for each feature. For unit i
 where room is the least g − floor over the open arms, and the steps are strength·score, scaled down
 together if one passes ±1. The lean is thus symmetric around g. One on the odds scale would move a
 unit's overall chance of an arm whenever the shares are unequal.
+
+The sums are Python's own floats: a unit touches a few dozen, and NumPy's overhead would be most of
+the cost. The control's gap is minus the sum of the others', so it is not kept.
 """
 
+import math
+from collections import defaultdict
 from collections.abc import Sequence
 
-import numpy as np
-
-from gbar.arrays import NO_SITE, Floats, Growing, Ints
+from gbar.arrays import NO_SITE, Floats
 from gbar.design.draws.rule import DrawRule, Units
 from gbar.protocol.balance import Balancing
-from gbar.protocol.variables import MAX_LEVELS
 
-_CELLS_A_COVARIATE = MAX_LEVELS + 1  # an amendment may add levels. The last is for an absent value
-_UNITS_AT_ONCE = 512
+Level = tuple[int, float | None]
+"""A covariate's column and its value, which is None if absent."""
+Unit = tuple[list[Level], list[tuple[int, float]]]
+"""The levels that a unit has, and each of its numbers with its column."""
 
-Unit = tuple[Ints, Floats, Floats]
-"""For each factor: the unit's cell, its 1, x and x² there, and 1 if x is a number to centre."""
+_EVERYONE: Level = (-1, None)
+_SITE = -2
+
+
+class _Number:
+    """Welford's sums, so that a number is always standardised by all the units so far."""
+
+    __slots__ = ("centred_gaps", "count", "gaps", "mean", "spread")
+
+    def __init__(self, arm_count: int) -> None:
+        self.count, self.mean, self.spread = 0, 0.0, 0.0  # the spread is count × the variance
+        self.gaps, self.centred_gaps = [0.0] * arm_count, [0.0] * arm_count  # of 1, and of x − mean
 
 
 class Lean(DrawRule):
-    """Keeps raw sums, so that a number is always standardised by all the units so far."""
-
     def __init__(self, balancing: Balancing, floor: float) -> None:
         self._strength, self._floor = balancing.settings.strength, floor
-        self._open, arm_count = np.flatnonzero(balancing.shares), len(balancing.shares)
-        self._counted = np.hstack([np.ones((arm_count, 1)), np.eye(arm_count)])  # 1 and A, by arm
-        self._columns, self._by_site = np.array([*balancing.columns], int), balancing.by_site
-        self._is_number = np.array([not c.levels for c in balancing.columns.values()], dtype=bool)
-        self._first_cells = 1 + _CELLS_A_COVARIATE * np.arange(len(self._columns))
-        self._origins = np.zeros(len(self._columns))
-        # For each cell, the sums of 1, x and x², and of each of those times each arm's A − g.
-        self._sums = Growing(3, 1 + arm_count, fill=0)
-        self._first_site = len(self._sums.add(2 + len(self._columns) * _CELLS_A_COVARIATE))
+        self._open = [arm for arm, share in enumerate(balancing.shares) if share]
+        self._others, arm_count = self._open[1:], len(balancing.shares)
+        self._columns, self._by_site = list(balancing.columns), balancing.by_site
+        self._numbers = {
+            column: _Number(arm_count)
+            for column, covariate in balancing.columns.items()
+            if not covariate.levels
+        }
+        # For each level, its count in the control's place, and then each other arm's gap.
+        self._levels: dict[Level, list[float]] = defaultdict(([0.0] * arm_count).copy)
 
     def encode(self, units: Units) -> Sequence[Unit]:
-        return list(zip(*self._features(units), strict=True))
-
-    def _features(self, units: Units) -> tuple[Ints, Floats, Floats]:
-        """The factors are the intercept, the covariates and the site. Each has one cell a unit."""
-        values = units.covariates.take(self._columns, axis=1)
-        absent = np.isnan(values)
-        is_number = self._is_number > absent
-        # A number is measured from its first value, or rounding would swallow a date's variance.
-        unseen = self._is_number > self._sums.rows[self._first_cells, 0, 0]
-        if unseen.any():
-            self._origins[unseen] = values[is_number.argmax(axis=0)[unseen], unseen]
-        shape = (len(values), 1 + len(self._columns) + self._by_site)
-        cells, powers, centred = np.zeros(shape, dtype=int), np.ones((*shape, 3)), np.zeros(shape)
-        own, x = slice(1, 1 + len(self._columns)), powers[..., 1]
-        centred[:, own] = is_number
-        np.subtract(values, self._origins, out=x[:, own], where=is_number)
-        values[is_number], values[absent] = 0, MAX_LEVELS
-        cells[:, own] = self._first_cells + values
-        if self._by_site:
-            cells[:, -1], x[:, -1] = self._first_site + units.sites, units.sites != NO_SITE
-            if (lacking := cells.max() + 1 - len(self._sums.rows)) > 0:
-                self._sums.add(lacking)
-        np.square(x, out=powers[..., 2])
-        return cells, powers, centred
+        encoded = []
+        for row, site in zip(units.covariates.tolist(), units.sites.tolist(), strict=True):
+            levels, numbers = [_EVERYONE], []
+            for column in self._columns:
+                if math.isnan(value := row[column]):
+                    levels.append((column, None))
+                elif column in self._numbers:
+                    numbers.append((column, value))
+                else:
+                    levels.append((column, value))
+            if self._by_site and site != NO_SITE:
+                levels.append((_SITE, site))
+            encoded.append((levels, numbers))
+        return encoded
 
     def chances(self, unit: Unit, design: Floats) -> Sequence[float]:
-        cells, powers, centred = unit
-        sums = self._sums.rows[cells]
-        count, total, square = (sums[:, :, 0] + powers).T
-        mean = centred * total / count
-        spread = square - mean * total  # count × the variance
-        deviation = powers[:, 1] - mean
-        # A number that has not varied yet says nothing.
-        weight = deviation * count[0] / np.where(spread > 1e-12 * square, spread, np.inf)
-        gaps = weight @ (sums[:, 1, 1:] - mean[:, None] * sums[:, 0, 1:])
-        steps = gaps * (self._strength / np.sqrt(weight @ deviation))
-        room = max(min(design[self._open].tolist()) - self._floor, 0.0)
-        scale = room / max(1, *map(abs, steps.tolist()))
-        return np.maximum(design - scale * steps, 0).tolist()
+        shares, others = design.tolist(), self._others
+        scores, norm, units = [0.0] * len(shares), 0.0, self._levels[_EVERYONE][0] + 1
+        for level in unit[0]:
+            sums = self._levels[level]
+            weight = units / (sums[0] + 1)
+            norm += weight
+            for arm in others:
+                scores[arm] += weight * sums[arm]
+        for column, value in unit[1]:
+            number = self._numbers[column]
+            shift = (value - number.mean) / (number.count + 1)
+            deviation = shift * number.count
+            spread = number.spread + deviation * (deviation + shift)
+            if 0 < spread < math.inf:  # a number that has not varied yet says nothing
+                weight = units * deviation / spread
+                norm += weight * deviation
+                for arm in others:
+                    scores[arm] += weight * (number.centred_gaps[arm] - shift * number.gaps[arm])
+        scores[0] = -sum(scores)
+        room = max(min([shares[arm] for arm in self._open]) - self._floor, 0.0)
+        step = self._strength / math.sqrt(norm)
+        step *= room / max(1, step * max(scores), -step * min(scores))
+        for arm in self._open:
+            shares[arm] = max(shares[arm] - step * scores[arm], 0.0)
+        return shares
 
     def add(self, unit: Unit, design: Floats, draw: float, arm: int) -> None:
-        cells, powers, _ = unit
-        gaps = self._counted[arm].copy()
-        gaps[1:] -= design
-        self._sums.rows[cells] += powers[:, :, None] * gaps
-
-    def take_in(self, units: Units, arms: Ints) -> None:
-        """`add` for many at once. It sums in the same order, and so to the same bits."""
-        for start in range(0, len(arms), _UNITS_AT_ONCE):
-            rows = slice(start, start + _UNITS_AT_ONCE)
-            own = Units._make(column[rows] for column in units)
-            cells, powers, _ = self._features(own)
-            gaps = self._counted[arms[rows]]
-            gaps[:, 1:] -= own.designs
-            size = self._sums.rows[0].size
-            places = cells[..., None] * size + np.arange(size)
-            terms = powers[..., None] * gaps[:, None, None]
-            np.add.at(self._sums.rows.reshape(-1), places.ravel(), terms.ravel())
+        shares = design.tolist()
+        gaps = [(other, (other == arm) - shares[other]) for other in self._others]
+        for level in unit[0]:
+            sums = self._levels[level]
+            sums[0] += 1
+            for other, gap in gaps:
+                sums[other] += gap
+        for column, value in unit[1]:
+            number = self._numbers[column]
+            shift = (value - number.mean) / (number.count + 1)
+            deviation = shift * number.count
+            number.count += 1
+            number.mean += shift
+            number.spread += deviation * (deviation + shift)
+            for other, gap in gaps:
+                number.centred_gaps[other] += deviation * gap - shift * number.gaps[other]
+                number.gaps[other] += gap

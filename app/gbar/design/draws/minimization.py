@@ -7,6 +7,7 @@ Tymofyeyev). The slots are alike, so each has a third of the chance. A unit's dr
 
 from collections import defaultdict
 from collections.abc import Sequence
+from operator import mul
 
 from gbar.arrays import Floats
 from gbar.design.draws.rule import DrawRule, Units, pick
@@ -36,14 +37,15 @@ class Minimization(DrawRule):
         return by_arm
 
     def add(self, unit: Levels, design: Floats, draw: float, arm: int) -> None:
-        slot = pick(self._slot_chances(unit), draw)
+        shared = self._slots.count(arm) > 1
+        slot = pick(self._slot_chances(unit), draw) if shared else self._slots.index(arm)
         for factor in enumerate(unit):
             self._counts[factor][slot] += 1
 
     def _slot_chances(self, unit: Levels) -> list[float]:
         """The slot with the least total is favoured. Tied slots take turns at being that one."""
-        counts = zip(*(self._counts[factor] for factor in enumerate(unit)), strict=True)
-        totals = [sum(w * n for w, n in zip(self._weights, own, strict=True)) for own in counts]
+        counts = zip(*map(self._counts.__getitem__, enumerate(unit)), strict=True)
+        totals = [sum(map(mul, self._weights, own)) for own in counts]
         least = min(totals) * (1 + 1e-12)
         other = (1 - self._favour) / (len(totals) - 1)
         favoured = other + (self._favour - other) / sum(total <= least for total in totals)

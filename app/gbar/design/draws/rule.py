@@ -1,12 +1,14 @@
 """What every draw rule does, and the plainest one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gbar.arrays import Floats, Ints
+
+_UNITS_AT_ONCE = 32  # more, once encoded, would keep the garbage collector busy
 
 
 class Units(NamedTuple):
@@ -53,19 +55,22 @@ class DrawRule(ABC):
 
     def take_in(self, units: Units, arms: Ints) -> None:
         """Count units that have been drawn already."""
-        known = self.encode(units), units.designs, units.draws.tolist(), arms.tolist()
-        for unit in zip(*known, strict=True):
-            self.add(*unit)
+        for known, arm in zip(self._each(units), arms.tolist(), strict=True):
+            self.add(*known, arm)
 
     def draw(self, units: Units) -> tuple[Floats, Ints]:
         """Draw these units in turn, and count them. Returns their chances and their arms."""
         chances, arms = [], []
-        known = self.encode(units), units.designs, units.draws.tolist()
-        for unit, design, draw in zip(*known, strict=True):
+        for unit, design, draw in self._each(units):
             chances.append(self.chances(unit, design))
             arms.append(pick(chances[-1], draw))
             self.add(unit, design, draw, arms[-1])
         return np.array(chances), np.array(arms)
+
+    def _each(self, units: Units) -> Iterator[tuple[Any, Floats, float]]:
+        for start in range(0, len(units.draws), _UNITS_AT_ONCE):
+            some = Units._make(column[start : start + _UNITS_AT_ONCE] for column in units)
+            yield from zip(self.encode(some), some.designs, some.draws.tolist(), strict=True)
 
 
 class Coin(DrawRule):
