@@ -1,23 +1,18 @@
 """What a design learns from the outcomes in hand."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gbar.arrays import NOT_RANDOMIZED, Floats, Ints, given
-from gbar.learners.additive import ArmModel, Caution, Regression, split_by_arm
+from gbar.learners.additive import ArmModel, Caution, Regression
 from gbar.learners.basis import Basis, Layout
 from gbar.learners.ridge import Link
+from gbar.learners.screening import Screening
 from gbar.learners.terms import NumberTerm
-from gbar.learners.variance import (
-    distances,
-    fit_mean,
-    fit_risk,
-    fit_spread,
-    squared_residuals,
-    variances,
-)
+from gbar.learners.variance import screen_risk, screen_spread, variances
 
 _LEAST_WEIGHTED_PROBABILITY = 0.05  # one unlikely assignment must not decide who benefits
 
@@ -27,12 +22,10 @@ def design_basis(
 ) -> Basis:
     """The features that a stage's fits are made on. `levels` is 0 for a number.
 
-    The splines' sharper curves get more of the prior than in an outcome model, to follow a jump.
+    A spline's sharp curves get as much of the prior as its gentle ones, to follow a jump.
     """
     terms = [
-        replace(term, priors=np.sqrt(term.priors).tolist())
-        if isinstance(term, NumberTerm)
-        else term
+        replace(term, priors=[1.0] * len(term.priors)) if isinstance(term, NumberTerm) else term
         for term in Basis.fit(values, levels, optional).terms
     ]
     return Basis(terms, stage)
@@ -56,48 +49,43 @@ def fit_variances(
     Units whose `y` is NaN are left out.
     """
     known = ~np.isnan(y)
-    low, high = (0.0, 1.0) if link == "logit" else (float(y[known].min()), float(y[known].max()))
+    seen = y[known]
+    low, high = (0.0, 1.0) if link == "logit" else (float(seen.min()), float(seen.max()))
     span = high - low or 1.0
-    means = ((y - low) / span)[:, None]  # units × the regimes of the stages still to come
-    cost = np.zeros(len(y))
+    means = ((y - low) / span)[None]  # the regimes of the stages still to come × units
+    cost: Floats | None = None
     models: list[ArmModel] = []
     for stage in reversed(range(len(features))):
-        x, layout, is_last = features[stage], layouts[stage], not models
-        arm = np.maximum(arms[:, stage], 0)
-        # A unit whose outcome came before this stage keeps its mean, and costs nothing more.
-        earlier_means, earlier_cost = np.tile(means, arm_count), np.zeros(len(y))
-        for randomized in (True, False):
-            members = arms[:, stage] >= 0 if randomized else arms[:, stage] == NOT_RANDOMIZED
-            members &= known
-            if not members.any():
+        x, arm = features[stage], arms[:, stage]
+        groups = {True: arm >= 0}
+        if stage:
+            groups[False] = arm == NOT_RANDOMIZED
+            # A unit whose outcome came before this stage keeps its mean, and costs nothing more.
+            earlier_means, earlier_cost = np.tile(means, (arm_count, 1)), np.zeros(len(y))
+        for randomized, members in groups.items():
+            if not len(rows := (members & known).nonzero()[0]):
                 continue
-            regression = Regression(split_by_arm(x, arm, members.nonzero()[0]), layout, arm_count)
-            if link == "logit" and is_last:
-                spread = fit_risk(regression, means[:, 0], layout)
+            own = arm.take(rows).astype(np.intp) if randomized else np.zeros_like(rows)
+            screening = Screening(x, rows, own, layouts[stage], arm_count)
+            targets = means.take(rows, axis=1)
+            if cost is None and link == "logit":
+                spread = screen_risk(screening, targets[0])
                 fits = [spread]
             else:
-                fits = [fit_mean(regression, target, layout) for target in means.T]
-                pairs = zip(fits, means.T, strict=True)
-                squares = cost + sum(squared_residuals(regression, fit, arm, t) for fit, t in pairs)
-                sizes = distances(regression, fits[0], arm, means[:, 0]) if is_last else None
-                spread = fit_spread(regression, squares, layout, sizes)
+                fits, spread = screen_spread(
+                    screening, targets, None if cost is None else cost[rows]
+                )
             if randomized:
-                models.append(_on_outcome_scale(spread, span))
+                models.append(screening.model(spread, offset=2 * math.log(span)))
             if stage:
-                own = x[members]
-                predicted = np.stack([fit.predict(own) for fit in fits], axis=2)
-                earlier_means[members] = predicted.reshape(len(own), -1)
+                predicted = [screening.model(fit).predict(x[rows]).T for fit in fits]
+                earlier_means[:, rows] = np.stack(predicted, axis=1).reshape(-1, len(rows))
                 # A unit that is not randomized again informs both regimes at no extra cost.
-                deviations = np.sqrt(variances(spread, own)).sum(axis=1)
-                earlier_cost[members] = deviations**2 / (1 if randomized else arm_count)
-        means, cost = earlier_means, earlier_cost
+                deviations = np.sqrt(variances(screening.model(spread), x[rows])).sum(axis=1)
+                earlier_cost[rows] = deviations**2 / (1 if randomized else arm_count)
+        if stage:
+            means, cost = earlier_means, earlier_cost
     return models[::-1]
-
-
-def _on_outcome_scale(model: ArmModel, span: float) -> ArmModel:
-    coefficients = model.coefficients.copy()
-    coefficients[:, 0] += 2 * np.log(span)
-    return ArmModel(coefficients, model.link)
 
 
 def fit_benefit(

@@ -134,39 +134,12 @@ class Regression:
             joint[chosen.columns] = penalised_glm(self._design(chosen.columns), y, penalties, link)
         return self._model(joint, link)
 
-    def fit_firmly(self, y: Floats, caution: Caution) -> tuple[ArmModel, Floats]:
-        """A robust linear fit that hardly shrinks a term which is well past its bar.
-
-        `y` is in the order of `rows`. Also gives the share that the fit keeps of each feature's
-        block, as sets of columns × features.
-        """
-        mean = y.sum() / self._count
-        chosen = self._select(y - mean, caution, robust=True, firm=True)
-        joint, kept = np.zeros((2, len(self._diagonal)))
-        joint[chosen.columns] = chosen.coefficients
-        joint[0] += mean
-        kept[chosen.columns] = 1 / (1 + chosen.penalties / self._diagonal[chosen.columns])
-        kept = np.maximum.reduceat(kept, self._sets.starts)[self._sets.block_of]
-        return self._model(joint, "identity"), kept.reshape(-1, len(self._center))
-
     def _model(self, joint: Floats, link: Link) -> ArmModel:
         coefficients = self._coding @ joint.reshape(-1, len(self._center))
         coefficients[:, 0] -= coefficients @ self._center
         return ArmModel(coefficients, link)
 
-    def fitted(self, model: ArmModel) -> Floats:
-        """On the link's scale, for each of `rows` under its own arm."""
-        return np.concatenate([p.features @ model.coefficients[p.arm] for p in self._parts])
-
-    def residuals(self, model: ArmModel, y: Floats) -> Floats:
-        """Of a linear model. NaN outside this regression's rows."""
-        residuals = np.full(len(y), np.nan)
-        residuals[self.rows] = y.take(self.rows) - self.fitted(model)
-        return residuals
-
-    def _select(
-        self, deviations: Floats, caution: Caution, robust: bool, firm: bool = False
-    ) -> Selection:
+    def _select(self, deviations: Floats, caution: Caution, robust: bool) -> Selection:
         squares = deviations * deviations
         total = float(squares.sum())
         by_set = np.empty((self._coding.shape[1], len(self._center)))
@@ -186,7 +159,7 @@ class Regression:
             modelled = np.maximum(self._diagonal * (total / self._count), 1e-9 * total)
             cautions *= np.maximum(1, (self._coding.T**2 @ centred).ravel() / modelled)
         moment = (self._coding.T @ (sums - sums[:, :1] * self._center)).ravel()
-        return self._ridge.select(moment, total, cautions, firm)
+        return self._ridge.select(moment, total, cautions)
 
     def _design(self, columns: Ints) -> Floats:
         sets, feature = np.divmod(columns, len(self._center))

@@ -19,17 +19,18 @@ _ABSENT = np.inf  # as an indicator's code; no covariate can have this value
 _CELLS_AT_ONCE = 2**15  # units × covariates, to stay in the processor's cache
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     """The columns' grouping. A block of adjacent columns is kept, shrunk or dropped as a whole."""
 
     sizes: Ints
     priors: Floats  # each column's prior variance, relative to the others in its block
+    groups: Sequence[int] = ()  # how many blocks in a row belong to each covariate; else one each
 
     @classmethod
-    def of(cls, blocks: Sequence[Sequence[float]]) -> Self:
+    def of(cls, blocks: Sequence[Sequence[float]], groups: Sequence[int] = ()) -> Self:
         sizes = np.array([len(block) for block in blocks])
-        return cls(sizes, np.array([prior for block in blocks for prior in block]))
+        return cls(sizes, np.array([prior for block in blocks for prior in block]), groups)
 
     @cached_property
     def starts(self) -> Ints:
@@ -38,6 +39,18 @@ class Layout:
     @cached_property
     def block_of(self) -> Ints:
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @cached_property
+    def owners(self) -> Ints:
+        """Each column's covariate, counting the intercept as the first."""
+        groups = self.groups or [1] * len(self.sizes)
+        return np.repeat(np.arange(len(groups)), groups)[self.block_of]
+
+    @cached_property
+    def pooling(self) -> Floats:
+        """Turns the columns' z² − 1 into a moment estimate of their block's prior variance."""
+        weights = (self.block_of[:, None] == self.block_of) * np.sqrt(self.priors)[:, None]
+        return weights / (self.priors @ weights)
 
     @cached_property
     def repeated(self) -> Callable[[int], "Layout"]:
@@ -129,7 +142,8 @@ class Basis:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout.of(self.blocks)
+        groups = [1, *(len(term.blocks) for term in self.terms)]
+        return Layout.of(self.blocks, groups * 2**self.earlier_stages)
 
     @cached_property
     def _stacked(self) -> _Stacked:

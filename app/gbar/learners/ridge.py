@@ -54,17 +54,13 @@ class Ridge:
         # A wide block's statistic varies less about its mean, so it needs less of a margin.
         self._margin = np.maximum(np.add.reduceat(self._weight, self._starts), 1) ** -0.5
 
-    def select(
-        self, moment: Floats, total: float, caution: Floats, firm: bool = False
-    ) -> Selection:
+    def select(self, moment: Floats, total: float, caution: Floats) -> Selection:
         """The fit of a response y, from Z'y and y'y.
 
         Each block's prior variance maximises the marginal likelihood of its columns' z-scores,
         each z² first divided by its `caution`. A lone column is thus multiplied by
         max(0, 1 − caution/z²). A caution of 0 leaves a block unpenalised, and infinity leaves it
         out. Later rounds judge each block on what the others leave unexplained.
-
-        If `firm`, that fades sooner: 3/4 is kept at twice the bar, and 9/10 at three times.
         """
         bar = np.where(self._usable & (caution > 0), caution, np.inf)
         noise = self._information * (1 + (bar - 1) * self._margin[self._block])
@@ -79,8 +75,6 @@ class Ridge:
             if previous is not None and np.abs(best - previous).max() <= 1:
                 break
             strength = _SIGNAL_TO_NOISE[best[self._block]] * self._weight
-            if firm:
-                strength *= 1 + FIRMNESS * strength
             chosen, evidence = self._fit(moment, total, strength + unpenalised)
             previous = best
         return chosen

@@ -9,126 +9,177 @@ the bar for a difference rises when a few outcomes carry the variance, and the f
 """
 
 import math
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from gbar.arrays import Floats, Ints
-from gbar.learners.additive import ArmModel, Caution, Regression
+from gbar.learners.additive import ArmModel
 from gbar.learners.basis import Layout
+from gbar.learners.ridge import FIRMNESS
+from gbar.learners.screening import Screening, Sparse
 
 # A bar is the z² that a term must pass to enter.
 _BAR = 4.0
 _MEAN_BAR = 5.0  # among zeros, the residuals would echo any chance term of the mean
-_COVARIATE_BAR = 2.0  # for a difference that depends on a covariate, before counting the blocks
+_COVARIATE_BAR = 1.0  # for a difference that depends on a covariate, before counting the blocks
 _FEW_SQUARES = 3.0  # raises a difference's bar by this over an arm's effective squares
-_CONFIRMING_ARM = 2.5  # left for the squares once the logs are sure; arms often differ in shape
-_CONFIRMING_COVARIATE = 0.25
+_CONFIRMING_ARM = 3.0  # left for the squares once the logs are sure; arms often differ in shape
+_CONFIRMING_COVARIATE = 1.0
+_CONFIRMING_SHARED = 0.25
 
 _SHIFT = 0.5  # of the mean distance, so that residuals near 0 add no noise to the logs
-_STRETCH = 1.3  # makes up for the shift, which flattens the logs
+_STRETCH = 1.5  # makes up for the shift, which flattens the logs
+_UNEVEN = 0.6  # an SD of the log variance, past which the units must be weighted
+_CAP = 0.7  # times √n: the most that one square counts for, against their mean
 _MOST_STEPS = 3
-_ENOUGH_SQUARES = 20  # effective ones in an arm, to trust a further step
+_ENOUGH_SQUARES = 8  # effective ones in an arm, to trust a further step
 _SMALL_STEP = 0.3  # as the SD of the change in log variance
 _FLOOR = 1e-4  # of the mean square, so that a constant arm has a finite log variance
 _TINY = 1e-24
 
 
-def fit_mean(regression: Regression, y: Floats, layout: Layout) -> ArmModel:
-    """Robust, since a curve that chased one outlier would spread it over its arm's residuals."""
-    caution = Caution.uniform(layout, 0, _MEAN_BAR, _MEAN_BAR)
-    return regression.fit_firmly(y.take(regression.rows), caution)[0]
+class _Bars(NamedTuple):
+    """Each is sets × features, as `Screening.fit` takes them."""
+
+    mean: Floats
+    spread: Floats
+    confirming: Floats
+    risk: Floats
+    rise: Floats  # for each 1 that is added to the bars of the differences
+    relief: Floats
 
 
-def squared_residuals(regression: Regression, mean: ArmModel, arm: Ints, y: Floats) -> Floats:
-    """NaN outside the regression's rows."""
-    counts = regression.counts
-    return regression.residuals(mean, y) ** 2 * (counts / np.maximum(counts - 1, 1)).take(arm)
+def screen_spread(
+    screening: Screening, targets: Floats, cost: Floats | None = None
+) -> tuple[list[Sparse], Sparse]:
+    """The mean of each row of `targets`, and a log-linear model of their summed variance.
 
-
-def distances(regression: Regression, mean: ArmModel, arm: Ints, y: Floats) -> Floats:
-    """How far each residual lies from the bulk of its arm's, for each of the regression's rows.
-
-    Skewed residuals crowd to one side of 0, by as much as a few large outcomes pull the mean.
-    Measured from 0, they would all repeat what those few say, and pass for independent evidence.
+    The targets span about 1. Each unit's `cost` is added to its squared residuals; with no cost,
+    the outcome is the only target.
     """
-    arm, residuals = arm.take(regression.rows), y.take(regression.rows) - regression.fitted(mean)
-    shift, centred = _squared_shift(np.abs(residuals)), residuals
-    for _ in range(2):  # steps toward each arm's Cauchy M-estimate of location
-        weights = 1 / (shift + centred * centred)
-        sums, totals = np.bincount(arm, weights * residuals), np.bincount(arm, weights)
-        centred = residuals - sums[arm] / totals[arm]
-    return np.abs(centred)
+    table = _bars(screening.layout, len(screening.counts))
+    means = [screening.fit(y, table.mean, rounds=3, free_arms=True) for y in targets]
+    squares, sizes = _misfit(screening, targets, means, cost, 1.0)
+    bars = table.spread + table.rise * (_FEW_SQUARES * len(screening.counts) / _effective(squares))
+    rough = screening.fit(_logs(sizes), bars, rounds=2, relief=table.relief)
+    if len(rough.columns) > 1 and _deviation(rough.fitted) > _UNEVEN:
+        # The noisy units have bent the mean, and the shift has drowned the quiet ones.
+        spread = np.exp(rough.fitted)
+        weights = float(spread.sum()) / len(squares) / spread
+        means = [screening.weighted(*pair, weights) for pair in zip(means, targets, strict=True)]
+        squares, sizes = _misfit(screening, targets, means, cost, np.sqrt(weights))
+        rough = screening.fit(rough.fitted + _logs(sizes), bars, rounds=2, relief=table.relief)
+    if (
+        len(rough.columns) > 1
+    ):  # the more of a term the logs kept, the lower its bar for the squares
+        dropped = 1 / (1 + rough.signal * (1 + FIRMNESS * rough.signal))
+        bars = table.confirming + (bars - table.confirming) * (dropped * dropped)
+    return means, _confirmed(screening, rough, squares, bars)
 
 
-def fit_spread(
-    regression: Regression, squares: Floats, layout: Layout, sizes: Floats | None = None
-) -> ArmModel:
-    """A log-linear model of the squares' mean, on a scale where the outcome spans 1.
-
-    It starts from a fit to the logs of `sizes`, which are `distances` or else the squares' roots.
-    From there it takes scoring steps of a Gamma GLM, in which each term is judged again. One step
-    cannot lower an arm's variance without limit, however few events it has had.
-    """
-    squares, arms = squares.take(regression.rows), len(regression.counts)
-    squares += _FLOOR * squares.sum() / len(squares) + _TINY
-    sizes = np.sqrt(squares) if sizes is None else sizes
-    bars = _bars(layout, squares, arms)
-    model, kept = regression.fit_firmly(_STRETCH * np.log(sizes**2 + _squared_shift(sizes)), bars)
-    caution = _confirming(layout, bars, kept)
-
-    fitted = regression.fitted(model)
-    ratios = squares * np.exp(-fitted)
-    for _ in range(_MOST_STEPS):
-        before = fitted
-        model = regression.fit_firmly(before + ratios * (len(ratios) / ratios.sum()), caution)[0]
-        fitted = regression.fitted(model)
-        ratios = squares * np.exp(-fitted)
-        if _effective(ratios) < _ENOUGH_SQUARES * arms or (fitted - before).std() < _SMALL_STEP:
-            break
-    model.coefficients[:, 0] += math.log(ratios.sum() / len(ratios))
-    return ArmModel(model.coefficients, "log")
-
-
-def fit_risk(regression: Regression, y: Floats, layout: Layout) -> ArmModel:
+def screen_risk(screening: Screening, y: Floats) -> Sparse:
     """A binary outcome's mean p, whose variance is p(1 − p)."""
-    arm = _BAR + math.log(len(regression.counts) - 1)
-    covariate = arm + _for_blocks(layout)
-    caution = Caution.uniform(layout, arm, covariate, covariate)
-    return regression.fit(y, "logit", caution, robust=True)
+    bars = _bars(screening.layout, len(screening.counts))
+    return screening.logistic(screening.fit(y, bars.risk, rounds=2, relief=bars.relief), y)
 
 
 def variances(model: ArmModel, features: Floats) -> Floats:
-    """Units × arms, from a model of `fit_spread` or `fit_risk`."""
+    """Units × arms, from a model of the spread or of the risk."""
     fitted = model.predict(features)
     return fitted * (1 - fitted) if model.link == "logit" else fitted
 
 
-def _bars(layout: Layout, squares: Floats, arms: int) -> Caution:
-    """The bars for the logs. A term that all arms share moves no share, so its bar stays low."""
-    raised = math.log(arms - 1) + _FEW_SQUARES * arms / _effective(squares)
-    covariate = _COVARIATE_BAR + _for_blocks(layout)
-    return Caution.uniform(layout, _BAR + raised, _BAR, covariate + raised)
+def _misfit(
+    screening: Screening,
+    targets: Floats,
+    means: list[Sparse],
+    cost: Floats | None,
+    scale: Floats | float,
+) -> tuple[Floats, Floats]:
+    """Each unit's squares, and the size of its residuals once multiplied by `scale`."""
+    residuals = [y - mean.fitted for y, mean in zip(targets, means, strict=True)]
+    if cost is None:
+        squares = residuals[0] * residuals[0] * screening.inflation
+        sizes = _distances(screening.arm, residuals[0] * scale)
+    else:
+        squares = cost + np.square(residuals).sum(axis=0) * screening.inflation
+        sizes = np.sqrt(squares) * scale
+    return squares + (_FLOOR * float(squares.sum()) / len(squares) + _TINY), sizes
 
 
-def _for_blocks(layout: Layout) -> float:
-    """Each further block, like each further arm, is another chance of a false signal."""
-    return 2 * math.log(len(layout.sizes))
+def _distances(arm: Ints, residuals: Floats) -> Floats:
+    """How far each residual lies from the bulk of its arm's.
+
+    Skewed residuals crowd to one side of 0, by as much as a few large outcomes pull the mean.
+    Measured from 0, they would all repeat what those few say, and pass for independent evidence.
+    """
+    shift, centred = _squared_shift(np.abs(residuals)), residuals
+    for _ in range(2):  # steps toward each arm's Cauchy M-estimate of location
+        weights = 1 / (shift + centred * centred)
+        sums, totals = np.bincount(arm, weights * residuals), np.bincount(arm, weights)
+        centred = residuals - sums.take(arm) / totals.take(arm)
+    return np.abs(centred)
 
 
-def _confirming(layout: Layout, bars: Caution, kept: Floats) -> Caution:
-    """The bars for the squares: the more of a term the logs kept, the lower."""
-    least = Caution.uniform(layout, _CONFIRMING_ARM, _CONFIRMING_COVARIATE, _CONFIRMING_COVARIATE)
-    doubt = (1 - kept) ** 2
-    return Caution(
-        least.shared + (bars.shared - least.shared) * doubt[0],
-        least.difference + (bars.difference - least.difference) * doubt[1:],
-    )
-
-
-def _effective(squares: Floats) -> float:
-    """Kish's count: a third of the units under normal noise, or about the number of rare events."""
-    return float(squares.sum()) ** 2 / float(squares @ squares)
+def _logs(sizes: Floats) -> Floats:
+    return _STRETCH * np.log(sizes * sizes + _squared_shift(sizes))
 
 
 def _squared_shift(sizes: Floats) -> float:
     return (_SHIFT * float(sizes.sum()) / len(sizes)) ** 2 + _TINY
+
+
+def _confirmed(screening: Screening, fit: Sparse, squares: Floats, bars: Floats) -> Sparse:
+    """Scoring steps of a Gamma GLM from `fit`, in which each term is judged again.
+
+    One step cannot lower an arm's variance without limit, however few events it has had.
+    """
+    count, enough = len(squares), _ENOUGH_SQUARES * len(screening.counts)
+    ratios = squares * np.exp(-fit.fitted)
+    for _ in range(_MOST_STEPS):
+        before = fit.fitted
+        capped = np.minimum(ratios, _CAP * float(ratios.sum()) / math.sqrt(count))
+        fit = screening.fit(before + capped * (count / float(capped.sum())), bars, rounds=2)
+        ratios = squares * np.exp(-fit.fitted)
+        is_flat = len(fit.columns) == 1
+        if is_flat or _effective(ratios) < enough or _deviation(fit.fitted - before) < _SMALL_STEP:
+            break
+    fit.coefficients[0] += math.log(float(ratios.sum()) / count)
+    return fit._replace(link="log")
+
+
+def _effective(squares: Floats) -> float:
+    """Kish's count: a third of the units under normal noise, or about the number of rare events."""
+    return float(squares.sum()) ** 2 / float(squares.dot(squares))
+
+
+def _deviation(values: Floats) -> float:
+    """`values.std()`, in a fifth of the time."""
+    centred = values - float(values.sum()) / len(values)
+    return math.sqrt(float(centred.dot(centred)) / len(values))
+
+
+@lru_cache(32)
+def _bars(layout: Layout, arms: int) -> _Bars:
+    # A wide block's statistic varies less about its mean of 1, so it needs less of a margin.
+    margin = np.add.reduceat(layout.priors, layout.starts)[layout.block_of] ** -0.5
+
+    def table(arm: float, shared: float, covariate: float) -> Floats:
+        values = np.full((2 if arms == 2 else 1 + arms, len(margin)), covariate)
+        values[0], values[1:, 0] = shared, arm
+        return values * margin
+
+    # Each further block, like each further arm, is another chance of a false signal.
+    for_blocks, rise = 2 * math.log(len(layout.sizes)), table(1.0, 0.0, 1.0)
+    base, for_arms, covariate = 1 - margin, math.log(arms - 1) * rise, _COVARIATE_BAR + for_blocks
+    return _Bars(
+        mean=base + table(_MEAN_BAR, _MEAN_BAR, _MEAN_BAR),
+        # A term that all arms share moves no share, so its bar stays low.
+        spread=base + table(_BAR, _BAR, covariate) + for_arms,
+        confirming=base + table(_CONFIRMING_ARM, _CONFIRMING_SHARED, _CONFIRMING_COVARIATE),
+        risk=base + table(_BAR, covariate, covariate) + for_arms,
+        rise=rise,
+        relief=for_blocks * table(0.0, 0.0, 1.0),
+    )

@@ -7,11 +7,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gbar.analysis.dataset import Dataset
-from gbar.arrays import Floats, Ints
+from gbar.arrays import Floats, Ints, given
 from gbar.errors import InvalidInput, shown
-from gbar.learners.additive import Regression
+from gbar.learners.additive import Caution, Regression
 from gbar.learners.basis import Basis
-from gbar.learners.variance import fit_mean, fit_spread, squared_residuals
 from gbar.protocol import Covariate, Protocol, parse
 from gbar.protocol.values import choose
 from gbar.simulation.formulas import Uniforms
@@ -95,8 +94,11 @@ def _donors(data: Dataset, arm: int, group: Ints) -> Ints:
     x, arms, y = features[known], data.arms[known], data.outcomes[known]
     y = (y - y.min()) / (np.ptp(y) or 1)
     regression = Regression.of(x, arms, layout, len(data.arm_labels))
-    mean = fit_mean(regression, y, layout)
-    spread = fit_spread(regression, squared_residuals(regression, mean, arms, y), layout)
+    # Plain fits, so that a simulation's truth does not come from the variance model that it tests.
+    mean = regression.fit(y, "identity", Caution.uniform(layout, 0, 2, 2), robust=True)
+    squares, bar = (y - given(mean.predict(x), arms)) ** 2, 4 + 2 * np.log(len(layout.sizes))
+    squares += 1e-4 * squares.mean() + 1e-24
+    spread = regression.fit(squares, "log", Caution.uniform(layout, 4, bar, bar), robust=True)
     prognosis = np.array([features @ model.coefficients[arm] for model in (mean, spread)]).T
     space = np.hstack(
         [_standard(prognosis) * _PROGNOSIS_WEIGHT, _standard(features) / np.sqrt(features.shape[1])]
