@@ -9,7 +9,7 @@ five standard normal covariates, and refits 20 times. `group` is a category of t
 import sys
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from joblib import Parallel, delayed
 
 from gbar.simulation.patients import FormulaPopulation
 from gbar.simulation.replications import Study
@@ -35,8 +35,6 @@ TUNING = [  # the size, the outcome's SD, and its noise
     (800, "1 + 2 * arm * (abs(x) < 0.7)", "normal"),
     (600, "3 if arm == (group == 0) else 1", "lognormal"),
     (800, "1 + arm * (2 * (x > 0.5) + 1.5 * (group == 1))", "student"),
-]
-HELD_OUT = [  # first run once the model's constants were settled; never tune on these
     (150, "1 + (group == 2)", "student"),
     (200, "2.5 - 1.5 * arm", "student"),
     (400, "2 - arm", "lognormal"),
@@ -48,6 +46,16 @@ HELD_OUT = [  # first run once the model's constants were settled; never tune on
     (500, "1 + group if arm else 3 - group", "normal"),
     (1000, "3 if arm and x > 0 and a > 0 else 1", "normal"),
     (1000, "(3 if arm == (a > 0.2) else 1) * (1 + group / 2)", "student"),
+]
+HELD_OUT = [  # first run once the model's constants were settled; never tune on these
+    (250, "3 - 2 * arm", "normal"),
+    (600, "1 + 1.5 * arm", "lognormal"),
+    (700, "1 + 2.5 * (1 - arm) * (c > 0.3)", "student"),
+    (500, "exp(0.6 * b) if arm else 1.2 * exp(-0.3 * b)", "student"),
+    (800, "4 if arm == (d < 0.2) else 1", "lognormal"),
+    (900, "1 + 1.5 * (1 - arm) * max(a, 0) + arm * (group == 2)", "normal"),
+    (600, "pick(group, 1, 3, 1) if arm else pick(group, 3, 1, 2)", "student"),
+    (1000, "0.7 + arm * (1.3 + sin(2 * x))", "normal"),
 ]
 
 
@@ -88,9 +96,9 @@ def row(size: int, sd: str, noise: str, count: int) -> str:
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
-    threadpool_limits(1)
     for title, shapes in (("Used in tuning", TUNING), ("Held out", HELD_OUT)):
         print(f"\n{title}:\n\n| SD | Noise | n | Reached | With known variances | Gain found |")
         print("|---|---|--:|--:|--:|--:|")
-        for shape in shapes:
-            print(row(*shape, count), flush=True)
+        rows = Parallel(-1, return_as="generator")(delayed(row)(*one, count) for one in shapes)
+        for line in rows:
+            print(line, flush=True)

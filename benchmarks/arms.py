@@ -20,7 +20,7 @@ from typer.testing import CliRunner
 from benchmarks.runner import ACTG, Case, Check, Run, coverage, main, merged, rows
 from gbar.cli import app
 
-TRIALS = 2000
+TRIALS = 5000
 LEAST_AN_ARM = 50
 ALONE = {"designs": ["gbar_neyman"], "compare": False}
 FAMILY = {"high": 0.055, "style": ".1%"}

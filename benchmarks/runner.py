@@ -52,7 +52,7 @@ class Check(NamedTuple):
             (False, True): f"at most {high}",
         }.get((self.low > -math.inf, self.high < math.inf), "")
         miss = max(self.low - self.value, self.value - self.high)
-        missed = "**missed**" + ", within two errors" * (miss < 2 * (self.error or 0))
+        missed = "**missed**" + ", within two errors" * bool(miss < 2 * (self.error or 0))
         return [self.what, value, target, target and ("met" if self.met else missed)]
 
 

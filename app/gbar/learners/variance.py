@@ -33,6 +33,7 @@ _SHIFT = 0.5  # of the mean distance, so that residuals near 0 add no noise to t
 _STRETCH = 1.5  # makes up for the shift, which flattens the logs
 _UNEVEN = 0.6  # an SD of the log variance, past which the units must be weighted
 _CAP = 0.7  # times √n: the most that one square counts for, against their mean
+_EXTRA_SQUARES = 0.5  # of those that carry the variance, spread over all units
 _MOST_STEPS = 3
 _ENOUGH_SQUARES = 8  # effective ones in an arm, to trust a further step
 _SMALL_STEP = 0.3  # as the SD of the change in log variance
@@ -137,7 +138,10 @@ def _confirmed(screening: Screening, fit: Sparse, squares: Floats, bars: Floats)
     One step cannot lower an arm's variance without limit, however few events it has had.
     """
     count, enough = len(squares), _ENOUGH_SQUARES * len(screening.counts)
-    ratios = squares * np.exp(-fit.fitted)
+    # Where few events carry the variance, an arm that lacks them may only have been lucky.
+    inverse, mean = np.exp(-fit.fitted), float(squares.sum()) / count
+    squares = squares + _EXTRA_SQUARES * mean / _effective(squares * inverse)
+    ratios = squares * inverse
     for _ in range(_MOST_STEPS):
         before = fit.fitted
         capped = np.minimum(ratios, _CAP * float(ratios.sum()) / math.sqrt(count))
