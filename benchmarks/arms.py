@@ -1,8 +1,8 @@
 """Trials with several arms: the allocation, the error rates, and a platform's bias.
 
-    python -m benchmarks.arms [CASE ...] [--replications N] [--jobs N] [--data FOLDER]
+    python -m benchmarks.arms [CASE ...] [--replications N] [--jobs N]
 
-`actg_arms` needs actg175.csv in --data. Exits with 1 if a target is missed.
+Exits with 1 if a target is missed.
 """
 
 import argparse
@@ -17,7 +17,7 @@ import numpy as np
 from scipy import stats
 from typer.testing import CliRunner
 
-from benchmarks.runner import ACTG, Case, Check, Run, coverage, main, merged, rows
+from benchmarks.runner import Case, Check, Run, coverage, main, merged, rows
 from gbar.cli import app
 
 TRIALS = 5000
@@ -98,22 +98,6 @@ def dunnett(name: str, options: argparse.Namespace) -> tuple[str, list[Check]]:
     return f"{count} trials of four arms at each size", checks
 
 
-def actg(name: str, options: argparse.Namespace) -> tuple[str, list[Check]]:
-    columns = ["--arm", "arms", "--outcome", "cd420", "--covariates", ",".join(ACTG.split())]
-    shown = {
-        "estimate": ".1f",
-        "std_error": ".1f",
-        "simultaneous_low": ".1f",
-        "simultaneous_high": ".1f",
-        "adjusted_p_value": ".1e",
-    }
-    return "ACTG 175's CD4 count at 20 weeks, with 15 covariates", [
-        Check(f"Arm {found['arm']} against 0: `{field}`", found[field], style=style)
-        for found in analyze(options.data / "actg175.csv", *columns)
-        for field, style in shown.items()
-    ]
-
-
 # The bound depends on ḡ and not on how units are drawn around it, so a coin serves.
 BY_COIN = ALONE | {"protocol": {"design": {"balance": None, "refit_every": 150}}}
 FOUR_ARMS = {"protocol": {"arms": ["control", "a", "b", "c"]}, "mean": "2 * w", "sd": "1"}
@@ -128,7 +112,6 @@ CASES = {
     "normal_6": looked_at(6),
     "platform": Case("platform", platform, ALONE | {"sizes": [600]}, TRIALS),
     "dunnett": dunnett,
-    "actg_arms": actg,
 }
 
 if __name__ == "__main__":

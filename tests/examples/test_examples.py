@@ -104,3 +104,11 @@ def test_the_docs_commands_and_code_run(run, server, tmp_path):
     assert run(sys.executable, "-c", code, **keys).endswith("Add a reason to correct it.\n024\n")
     counts = ok(server.http.get("/trial", headers=bearer(keys["ENROLLER"])))["counts"]
     assert (counts["observed"], counts["missing"]) == (23, 1)
+
+
+def test_the_dose_trial_of_the_docs_runs(run):
+    create, analyse, change = blocks("docs/arms.md", "sh")
+    found = re.findall(r"gbar_[\w-]{40,}", run("sh", "-ec", create))
+    keys = dict(zip(("ENROLLER", "STATISTICIAN"), found, strict=True))
+    assert "medium" in run("sh", "-ec", analyse, **keys)
+    assert re.search(r"low +closed.*highest +open", run("sh", "-ec", change), re.DOTALL)

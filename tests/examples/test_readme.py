@@ -1,5 +1,6 @@
 """The README's quick start, and the protocol page's example."""
 
+import json
 import os
 import re
 import subprocess
@@ -32,6 +33,13 @@ def test_the_quick_start_ends_with_an_estimate(new_database):
 
 def test_the_protocol_pages_example_is_valid():
     assert len(Protocol.model_validate_json(blocks("docs/protocol.md", "json")[0]).stages) == 2
+
+
+def test_the_examples_of_arms_and_balance_are_valid():
+    usual = {"id": "t", "outcome": {"type": "binary"}}
+    usual["covariates"] = [{"name": "age", "type": "number"}]
+    for text in (*blocks("docs/arms.md", "json"), *blocks("docs/balance.md", "json")):
+        assert Protocol(**usual | json.loads(text)).balancing
 
 
 def test_links_between_pages_lead_somewhere():

@@ -105,8 +105,7 @@ class Screening:
             score = self._sums(self._codes * residuals)
             score.ravel()[columns] += own * coefficients
             left = max(float(residuals.dot(residuals)) / total, 1e-12)
-            needed = noise.copy()
-            needed *= left * count / max(count - len(columns), count / 4)
+            np.multiply(noise, left * count / max(count - len(columns), count / 4), out=needed)
             if relief is None:
                 needed *= bars
             else:
