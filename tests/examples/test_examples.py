@@ -110,5 +110,5 @@ def test_the_dose_trial_of_the_docs_runs(run):
     create, analyse, change = blocks("docs/arms.md", "sh")
     found = re.findall(r"gbar_[\w-]{40,}", run("sh", "-ec", create))
     keys = dict(zip(("ENROLLER", "STATISTICIAN"), found, strict=True))
-    assert "medium" in run("sh", "-ec", analyse, **keys)
+    assert "vs placebo" in run("sh", "-ec", analyse, **keys)
     assert re.search(r"low +closed.*highest +open", run("sh", "-ec", change), re.DOTALL)
