@@ -75,7 +75,7 @@ def study(size: int, sd: str, noise: str) -> Study:
 
 
 def against_equal(chosen: Study, replication: int, design: str) -> float:
-    engine, _, patients = chosen.trial(replication, design)
+    engine, _, patients, *_ = chosen.trial(replication, design)
     ledger, cohort, variances = engine.ledger, engine.cohort, patients.sds.T**2
     counts = ledger.counts(np.arange(len(cohort)))
     average = ledger.average(counts, cohort.as_randomized, cohort.arms)[:, 0]

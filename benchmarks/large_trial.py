@@ -13,7 +13,7 @@ from gbar.storage.chain import Chain, Head, Row
 from gbar.trials.access.roles import Caller
 from gbar.trials.conduct.enrolment import Enrolment, enroll
 from gbar.trials.conduct.lifecycle import create_trial
-from gbar.trials.conduct.reporting import OutcomeReport, record_outcome
+from gbar.trials.conduct.outcomes import OutcomeReport, record_outcome
 from gbar.trials.service import Service
 
 NUMBERS = [f"x{index}" for index in range(6)]

@@ -1,5 +1,6 @@
 """The examples, and the code in two pages of the docs, against `gbar serve`."""
 
+import json
 import os
 import re
 import shutil
@@ -10,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gbar.client import Client
 from tests.support.docs import ROOT, blocks
 from tests.support.server import Server
 from tests.support.tools import require_tool
@@ -112,3 +114,14 @@ def test_the_dose_trial_of_the_docs_runs(run):
     keys = dict(zip(("ENROLLER", "STATISTICIAN"), found, strict=True))
     assert "vs placebo" in run("sh", "-ec", analyse, **keys)
     assert re.search(r"low +closed.*highest +open", run("sh", "-ec", change), re.DOTALL)
+
+
+def test_the_rehearsal_of_the_outcomes_page_runs(server):
+    (protocol,), (code,) = (blocks("docs/outcomes.md", kind) for kind in ("json", "python"))
+    keys = Client(server.url, ADMIN_KEY).create_trial(json.loads(protocol))["keys"]
+    exec(code, {"site": Client(server.url, keys["enroller"])})
+    assert Client(server.url, keys["statistician"]).unit("001")["outcomes"] == {
+        "primary": {"event": True, "days": 235},
+        "class": {"value": "II"},
+        "admissions": {"value": 2, "exposure": 0.64},
+    }

@@ -16,7 +16,7 @@ from gbar.server.app import prepare
 from gbar.settings import Settings
 from gbar.storage.database import Database
 from gbar.trials.access.authentication import authenticate
-from gbar.trials.conduct import enrolment, lifecycle, reporting
+from gbar.trials.conduct import enrolment, lifecycle, outcomes, reporting
 from gbar.trials.record.verification import verify_trial
 from gbar.trials.service import Service
 from tests.support.trials import ADMIN_KEY, COVARIATES
@@ -118,12 +118,12 @@ class Trials(RuleBasedStateMachine):
         if value is not None and self.protocol.outcome.kind.answers:
             value = float(value > 0)
         self.engine.cohort.record(row, np.nan if value is None else value + 0.0)
-        report = reporting.OutcomeReport(
+        report = outcomes.OutcomeReport(
             unit_id=str(row + 1), value=value, missing=value is None, reason="checked"
         )
         for trial in self.stored:
             with trial.change(replica) as change:
-                reporting.record_outcome(change, report)
+                outcomes.record_outcome(change, report)
 
     @rule(replica=replicas, unit=units, covariates=patients)
     def correct(self, replica, unit, covariates):

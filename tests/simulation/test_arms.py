@@ -77,7 +77,7 @@ def test_the_familys_error_is_that_of_the_services_simultaneous_intervals():
     report = summarize(study, Truth.of(chosen, study.population), replicate(study, workers=1))
     misses, rows = [], np.arange(160)
     for replication in range(40):
-        engine, covariates, _ = study.trial(replication, "fixed")
+        engine, covariates, *_ = study.trial(replication, "fixed")
         cohort, protocol = engine.cohort, engine.protocol
         sample = Sample.of(protocol, rows, covariates, cohort.arms, cohort.outcomes)
         design = average_design(engine.ledger, cohort, rows)

@@ -16,5 +16,5 @@ def scenario(name, protocol=None, design=None, analysis=None, **changes):
 
 def one_trial(chosen, design="gbar_neyman", seed=1):
     """The engine at the trial's end, and its patients."""
-    engine, _, patients = Study(chosen, FormulaPopulation(chosen), 1, seed).trial(0, design)
+    engine, _, patients, *_ = Study(chosen, FormulaPopulation(chosen), 1, seed).trial(0, design)
     return engine, patients

@@ -94,6 +94,7 @@ ROUTES = [
     # Analysis
     Route("GET /estimate", STATISTICIAN),
     Route("GET /comparisons", STATISTICIAN),
+    Route("GET /profiles", STATISTICIAN, refusal=422),
     Route("GET /rerandomization", STATISTICIAN, query={"replications": "1"}, refusal=422),
     Route("POST /design/trace", STATISTICIAN, {"covariates": {"age": 44}}),
     Route("GET /export", STATISTICIAN),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gbar.trials.conduct.enrolment import Advance, Enrolment, advance, enroll
-from gbar.trials.conduct.reporting import OutcomeReport, record_outcome
+from gbar.trials.conduct.outcomes import OutcomeReport, record_outcome
 
 _UNITS_AT_ONCE = 2000
 

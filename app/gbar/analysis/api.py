@@ -13,7 +13,7 @@ from gbar.analysis.options import Options
 from gbar.analysis.plan import Plan
 from gbar.analysis.run import Comparisons, Result, run
 from gbar.errors import InvalidInput
-from gbar.inference.estimands import EstimandName, EstimatorName
+from gbar.inference.estimands import AskedEstimand, EstimatorName
 from gbar.protocol import parse
 from gbar.protocol.kinds import KindName
 from gbar.tabular import read_table
@@ -21,7 +21,17 @@ from gbar.tabular import read_table
 Column = Any
 """The name of a column of `data`, or an array with one value a unit."""
 
-_COLUMNS = ("arm", "outcome", "order", "id", "average_design", "own_probability", "site")
+_COLUMNS = (
+    "arm",
+    "outcome",
+    "order",
+    "id",
+    "average_design",
+    "own_probability",
+    "site",
+    "event_column",
+    "exposure",
+)
 
 
 @overload
@@ -44,7 +54,7 @@ def analyze(  # type: ignore[misc]
     site: Column = None,
     site_probabilities: Mapping[Any, float | Column] | None = None,
     estimator: EstimatorName | None = None,
-    estimand: EstimandName = "ate",
+    estimand: AskedEstimand = "default",
     alpha: float | None = None,
     protocol: Mapping[str, Any] | str | PathLike[str] | None = None,
     subgroup: str | None = None,
@@ -60,6 +70,10 @@ def analyze(  # type: ignore[misc]
     event: object = None,
     categorical: Sequence[str | int] = (),
     outcome_type: KindName | None = None,
+    event_column: Column = None,
+    horizon: float | None = None,
+    levels: Sequence[object] | None = None,
+    exposure: Column = None,
     outcome_min: float | None = None,
     outcome_max: float | None = None,
     sheet: str | None = None,
@@ -86,6 +100,9 @@ def analyze(  # type: ignore[misc]
 
     Beside any of the others, `site` is a covariate. With more than two arms, `average_design`,
     `own_probability` and `initial` each give the NAME of columns NAME.ARM.
+
+    An `outcome_type` of "time_to_event" takes the days as `outcome`, with `event_column` and
+    `horizon`. "ordinal" takes `levels`, the worst first, and "count" an `exposure`.
 
     `outcome_model` is "spline", "glm", "super_learner" or a scikit-learn estimator, which is
     cloned and cross-fitted. `initial` gives a fit instead: the predicted outcome under control and
@@ -140,6 +157,8 @@ def _options(given: dict[str, Any], frame: Frame | None, plan: Plan) -> Options:
     for name in ("ratio", "contrast"):
         if hasattr(fields[name], "items"):
             fields[name] = {str(arm): number for arm, number in fields[name].items()}
+    if fields["levels"] is not None:
+        fields["levels"] = [str(level) for level in _listed(fields["levels"])]
     for name in _COLUMNS:
         fields[name] = named(name, fields[name])
     if isinstance(pair := fields["initial"], tuple | list) and len(pair) == 2:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from gbar.analysis.dates import days, has_dates
 from gbar.analysis.levels import ABSENT, Levels, some
 from gbar.arrays import Flags, Floats
 from gbar.errors import InvalidInput, shown
@@ -15,6 +14,7 @@ from gbar.protocol.variables import MAX_LEVELS
 from gbar.spelling import level_key
 from gbar.tabular import Table
 from gbar.tabular.by_arm import for_arm
+from gbar.tabular.dates import days, has_dates
 
 Encoded = tuple[Floats, tuple[str, ...]]
 """Numbers or levels' positions, with NaN where missing, and the levels if there are any."""

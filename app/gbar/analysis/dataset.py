@@ -13,14 +13,16 @@ from gbar.analysis.echoes import is_the_arm
 from gbar.analysis.levels import ABSENT, Levels
 from gbar.analysis.order import canonical_order, enrolment_order, sort_keys
 from gbar.analysis.repeats import require_distinct_ids
+from gbar.analysis.results import Results
 from gbar.arrays import Flags, Floats, Ints
 from gbar.errors import InvalidInput, TooLarge, shown
-from gbar.protocol import Covariate
+from gbar.protocol import Covariate, Outcome
 from gbar.protocol.trial import MAX_COVARIATES, MAX_LEVELS_IN_ALL
 from gbar.tabular import Table, read_table
 from gbar.tabular.by_arm import arms_under
 from gbar.tabular.cells import name_key
 
+_OF_KINDS = ("outcome_type", "event_column", "horizon", "levels", "exposure")
 _CODING = ("control", "event", "categorical", "id")
 
 
@@ -41,6 +43,8 @@ class Dataset:
     outcomes: Floats  # NaN where missing
     outcome_name: str
     binary: bool
+    declared: Outcome | None  # unless it is a plain number
+    extents: Floats | None  # the days followed, or the exposure
     order: Floats | None  # of enrolment
     table: Table  # these units' rows, for any further column
     rows_without_arm: tuple[int, ...]  # numbered as in the file
@@ -62,15 +66,20 @@ def read_dataset(
     outcome: str,
     covariates: Sequence[str] = (),
     arms: Callable[[Table, str], Arms] | None = None,
+    stated: Outcome | None = None,
     **reading: Any,
 ) -> Dataset:
-    """`reading` holds the options of `read_table`, and control, event, categorical and id.
+    """`reading` holds the options of `read_table`, and those of `gbar.analyze` for the coding.
 
-    `arms` finds the arms in the table's column, in place of `treatment` and `control`.
+    `arms` finds the arms in the table's column, in place of `treatment` and `control`. `stated` is
+    the outcome as a protocol has it.
     """
+    kind = {name: reading.pop(name, None) for name in _OF_KINDS}
     coding = {name: reading.pop(name) for name in _CODING if name in reading}
     table = read_table(Path(path), columns=[arm, outcome, *covariates], **reading)
     found = arms(table, arm) if arms and len(table) else None
+    fields = stated.model_dump(exclude_none=True) if stated else {}
+    coding["results"] = Results.of(table, outcome, fields, event=coding.get("event"), **kind)
     return take_dataset(table, arm, treatment, outcome, covariates, arms=found, **coding)
 
 
@@ -85,6 +94,7 @@ def take_dataset(
     arms: Arms | None = None,
     later: Sequence[Sequence[str]] = (),
     event: object = None,
+    results: Results | None = None,
     categorical: Collection[str] = (),
     declared: Sequence[Covariate] = (),
     exported: bool = False,
@@ -118,7 +128,9 @@ def take_dataset(
     ]
     if sum(len(levels) for _, levels in encoded) > MAX_LEVELS_IN_ALL:
         raise TooLarge(f"covariates: at most {MAX_LEVELS_IN_ALL} levels in all")
-    outcomes = columns.outcomes(units, outcome, event)
+    outcomes, extents = (
+        results.read(units) if results else (columns.outcomes(units, outcome, event), None)
+    )
     got, got_later = codes[compared], later_arms(units, arm, later)
     kept = {
         name: (values, levels)
@@ -129,7 +141,13 @@ def take_dataset(
     enrolment = None if order is None else enrolment_order(units, order)
     sites = None if site is None else _sites(units, site, exported)
     offered = _offered(units, labels, got)
-    keys = [got, outcomes, *got_later.T, *sort_keys(units, further)]
+    keys = [
+        got,
+        outcomes,
+        *([] if extents is None else [extents]),
+        *got_later.T,
+        *sort_keys(units, further),
+    ]
     placed = canonical_order(matrix, keys + ([] if offered is None else [*offered.T]), enrolment)
     return Dataset(
         covariates=matrix[placed],
@@ -145,6 +163,8 @@ def take_dataset(
         outcomes=outcomes[placed],
         outcome_name=outcome,
         binary=bool(np.isin(outcomes[~np.isnan(outcomes)], (0, 1)).all()),
+        declared=results.outcome if results else None,
+        extents=None if extents is None else extents[placed],
         order=None if enrolment is None else enrolment[placed],
         table=units.take(placed.tolist()),
         arm_echoes=tuple(name for name in covariates if name not in kept),

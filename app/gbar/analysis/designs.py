@@ -30,6 +30,10 @@ def constant(data: Dataset, parts: Sequence[float]) -> Floats:
 def average(data: Dataset, stem: str) -> Floats:
     """A later stage's ḡ is already a product, so each of its arms has a column."""
     stages = [_first_stage(data, stem)]
+    for interval in range(2, len(data.declared.kind.times) + 1 if data.declared else 0):
+        name = f"{stem}_interval_{interval}"  # in an export, where ḡ depends on the follow-up
+        if data.table.has(name) or data.table.has(for_arm(name, data.arm_labels[0])):
+            stages.append(_first_stage(data, name))
     for stage, labels in enumerate(data.later_labels, start=1):
         names = columns.by_arm(data.table, for_stage(stem, stage), labels)
         stages.append(possible(data, names, _read(data, names), stage))

@@ -9,7 +9,9 @@ from gbar.tabular.cells import name_key
 INITIAL = ("initial_control", "initial_treatment")
 RESIDUAL_SCALE = "initial_residual_scale"
 SEQUENCE = "sequence"
-TYPE = "outcome_type"  # only where the values would pass for binary
+TYPE = "outcome_type"  # unless the values leave no doubt
+NAME, REACH = "outcome_name", "outcome_reach"
+BESIDE = {"event_column": "outcome_event", "exposure": "outcome_exposure"}
 _BY_ARM = ("average_design", "initial", "response", "offered")
 
 
@@ -17,7 +19,14 @@ def is_export(table: Table, options: Options) -> bool:
     """An export's fit is of its own outcome and arm, and says nothing of a column added since."""
     is_own = (name_key(options.arm), name_key(options.outcome)) == ("arm", "outcome")
     has_fit = all(map(table.has, INITIAL)) or bool(exported_arms(table, "initial"))
-    return is_own and options.event is None and (has_fit or has_stages(table))
+    has_none = has_stages(table) or (table.has(TYPE) and table.has(SEQUENCE))
+    return is_own and options.event is None and (has_fit or has_none)
+
+
+def constant(table: Table, name: str) -> str | None:
+    """The one value of a column that says something of the whole export."""
+    values = set(table.identifiers(name)) if table.has(name) else set()
+    return values.pop() if len(values) == 1 else None
 
 
 def is_of_units(table: Table) -> bool:
@@ -38,6 +47,7 @@ def exported_covariates(table: Table) -> list[str]:
     return [
         name
         for name in table.columns
-        if name_key(name) not in {*RESERVED, TYPE, RESIDUAL_SCALE}
+        if name_key(name) not in {*RESERVED, TYPE, NAME, REACH, *BESIDE.values(), RESIDUAL_SCALE}
+        and not name.startswith("average_design_interval_")
         and not any(arms_under(s, [name]) for s in _BY_ARM)
     ]

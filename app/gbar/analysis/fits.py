@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gbar.analysis import columns
 from gbar.analysis.dataset import Dataset
-from gbar.analysis.exports import INITIAL, RESIDUAL_SCALE, SEQUENCE, TYPE
+from gbar.analysis.exports import INITIAL, REACH, RESIDUAL_SCALE, SEQUENCE
 from gbar.analysis.levels import some
 from gbar.analysis.options import Options
 from gbar.analysis.plan import Plan
+from gbar.analysis.scope import Scope
 from gbar.arrays import Floats
 from gbar.errors import InvalidInput, about, shown
 from gbar.inference.initial import InitialFit, Modelling, fit_response
@@ -29,8 +30,9 @@ class Fit(NamedTuple):
     note: str  # where it came from
 
 
-def build_sample(data: Dataset, options: Options, plan: Plan, exported: bool) -> Sample:
-    outcome = _outcome(data, options, plan, exported)
+def build_sample(data: Dataset, options: Options, plan: Plan, scope: Scope) -> Sample:
+    outcome = data.declared or _outcome(data, options, dict(scope.stated_outcome), scope.exported)
+    has_reach = scope.exported and outcome.kind.times and data.table.has(REACH)
     return Sample(
         covariates=np.ascontiguousarray(data.covariates),
         levels=tuple(map(len, data.levels)),
@@ -43,6 +45,8 @@ def build_sample(data: Dataset, options: Options, plan: Plan, exported: bool) ->
         arm_names=data.arm_labels,
         sites=data.sites,
         offered=data.offered,
+        extents=data.extents,
+        reach=columns.numbers(data.table, REACH) if has_reach else None,
     )
 
 
@@ -52,6 +56,9 @@ def initial_fit(
     """`pools_sites` if the sites had different designs."""
     sample.require_outcomes()
     modelling = _modelling(data, options, plan, pools_sites)
+    exported = exported and sample.kind.by_mean  # no other kind's export has a fit
+    if options.initial and not sample.kind.by_mean:
+        raise InvalidInput(f"initial: does not apply to an outcome of type {sample.kind.name!r}")
     if options.initial:
         names = _initial_columns(data, options.initial)
         timeless = replace(modelling, time_term=False)
@@ -70,7 +77,12 @@ def check_fit(analysis: Analysis, data: Dataset, options: Options, exported: boo
     sample, ours = analysis.sample, analysis.initial.outcome
     if not np.isfinite(ours).all():
         raise InvalidInput("outcome_model: some of its predictions are not numbers")
-    if not exported or data.offered is None or options.asks_for_a_fit or options.initial:
+    if (
+        not (exported and sample.kind.by_mean)
+        or data.offered is None
+        or options.asks_for_a_fit
+        or options.initial
+    ):
         return []
     theirs = _given(sample, data, _exported_columns(data, "initial", INITIAL))
     if np.abs(ours - theirs).max() < 1e-6 * sample.scale[1]:
@@ -154,9 +166,8 @@ def _modelling(data: Dataset, options: Options, plan: Plan, pools_sites: bool) -
     return Modelling(model, analysis.time_term, adjusted, site_term)
 
 
-def _outcome(data: Dataset, options: Options, plan: Plan, exported: bool) -> Outcome:
+def _outcome(data: Dataset, options: Options, stated: dict[str, Any], exported: bool) -> Outcome:
     """What the user says comes first, then the protocol, then the file."""
-    stated = plan.protocol.outcome.model_dump(exclude_none=True) if plan.protocol else {}
     for field in ("type", "min", "max"):
         name = f"outcome_{field}"
         if (value := getattr(options, name)) is not None:
@@ -165,8 +176,6 @@ def _outcome(data: Dataset, options: Options, plan: Plan, exported: bool) -> Out
             bounds = columns.numbers(data.table, name)
             columns.require(data.table, name, bounds, bounds == bounds[0], "one value throughout")
             stated[field] = bounds[0]
-    if exported and data.table.has(TYPE) and set(data.table.cells(TYPE)) == {"continuous"}:
-        stated.setdefault("type", "continuous")
     # A score from 0 to 10 may have taken only the values 0 and 1 so far.
     binary = data.binary and (stated.get("min", 0), stated.get("max", 1)) == (0, 1)
     with about("outcome"):

@@ -28,6 +28,10 @@ class Options(Value):
     outcome: str
     event: Any
     outcome_type: KindName | None
+    event_column: str | None
+    horizon: float | None
+    levels: tuple[str, ...] | None
+    exposure: str | None
     outcome_min: float | None
     outcome_max: float | None
     covariates: tuple[str, ...] | None
@@ -51,7 +55,15 @@ class Options(Value):
     @property
     def columns(self) -> list[str]:
         """Those that the table must have. Any other may be the stem of one for each arm."""
-        named = (self.arm, self.outcome, self.site, self.order, self.id)
+        named = (
+            self.arm,
+            self.outcome,
+            self.site,
+            self.order,
+            self.id,
+            self.event_column,
+            self.exposure,
+        )
         return [name for name in named if name is not None] + list(self.covariates or ())
 
     def design_columns(self, present: Sequence[str]) -> list[str]:

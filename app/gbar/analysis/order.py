@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gbar.analysis import columns
-from gbar.analysis.dates import days
 from gbar.analysis.levels import Levels
 from gbar.arrays import Floats, Ints
 from gbar.errors import InvalidInput
 from gbar.tabular import Table
+from gbar.tabular.dates import days
 
 
 def enrolment_order(table: Table, name: str) -> Floats:

@@ -1,5 +1,6 @@
 """A question in a file's own words, as the questions and estimands that the estimators take."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,9 @@ class _Rules:
             "contrasts": list(map(self.contrast, contrasts)),
         }
         fields = {"arms": self.arms, "covariates": self.covariates, "analysis": analysis}
-        return parse(Protocol, {"id": "file", "outcome": {"type": kind.name}, **fields})
+        return parse(
+            Protocol, {"id": "file", "outcome": {"type": kind.name, **asdict(kind)}, **fields}
+        )
 
     def contrast(self, contrast: Contrast) -> dict[str, Any]:
         field = f"contrast {shown(contrast.name)}"

@@ -49,7 +49,7 @@ def run(
     """`asked` holds the fields of a `Question` other than the estimator, arm and contrast."""
     protocol, scope = plan.protocol, Scope(table, options, plan)
     data = scope.dataset()
-    sample = build_sample(data, options, plan, scope.exported)
+    sample = build_sample(data, options, plan, scope)
     known = options.site_probabilities or (protocol.design.site_probabilities if protocol else {})
     mechanism = read_mechanism(data, options, known)
     estimator = options.estimator or ("ad_tmle" if mechanism.average is None else "adl_tmle")
@@ -66,7 +66,11 @@ def run(
         planned_size=options.planned_size or (protocol.planned_size if protocol else None),
     )
 
-    notes = [_compared(data, sample.kind.name), mechanism.note, fit.note]
+    notes = [_compared(data, sample.kind.name.replace("_", " ")), mechanism.note, fit.note]
+    if data.declared and data.declared.levels:
+        notes.append(
+            f"From the worst to the best, its levels are {some(data.declared.levels, 12)}."
+        )
     warnings = gaps(data, mechanism.chance_of(data.arms)) + misused_export(data, options)
     if options.probability is not None or options.ratio:
         warnings += near_arm_echoes(data)

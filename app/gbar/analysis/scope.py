@@ -1,11 +1,15 @@
 """What the options, the protocol and an export's own columns together say to analyse."""
 
+from functools import cached_property
+from typing import Any
+
 from gbar.analysis import exports
 from gbar.analysis.arms import Arms, found_arms, listed_arms, position
 from gbar.analysis.dataset import Dataset, take_dataset
 from gbar.analysis.levels import some
 from gbar.analysis.options import Options
 from gbar.analysis.plan import Plan
+from gbar.analysis.results import Results
 from gbar.errors import InvalidInput, shown
 from gbar.protocol.balance import SITE
 from gbar.protocol.design import MAX_ARMS
@@ -37,6 +41,28 @@ class Scope:
                 "stages. Give the trial's whole protocol, which says what was known at each."
             )
 
+    @cached_property
+    def stated_outcome(self) -> dict[str, Any]:
+        """As the protocol has it, or else as far as an export says."""
+        table, protocol = self._table, self._plan.protocol
+        if protocol is None:
+            kind = self.exported and exports.constant(table, exports.TYPE)
+            return {"type": kind} if kind else {}
+        name = exports.constant(table, exports.NAME) if self.exported else None
+        if name is None and name_key(self._options.outcome) != "outcome":
+            names = (one.name for one in protocol.secondary_outcomes)
+            name = next((n for n in names if name_key(n) == name_key(self._options.outcome)), None)
+        outcome = protocol.outcomes[protocol.outcome_name(name)]
+        return outcome.model_dump(exclude_none=True, exclude={"name"})
+
+    def _results(self) -> Results | None:
+        table, options = self._table, self._options
+        given = options.model_dump(include={"outcome_type", "event", "horizon", "levels"})
+        for name, column in exports.BESIDE.items():
+            is_ours = name_key(options.outcome) == "outcome" and table.has(column)
+            given[name] = getattr(options, name) or (column if is_ours else None)
+        return Results.of(table, options.outcome, self.stated_outcome, **given)
+
     def dataset(self) -> Dataset:
         table, options, plan = self._table, self._options, self._plan
         covariates = self._covariates()
@@ -52,6 +78,7 @@ class Scope:
             arms=self._every_arm() if self.every_arm and len(table) else None,
             later=plan.later_arms,
             event=options.event,
+            results=self._results(),
             categorical=options.categorical,
             declared=plan.declared,
             exported=self.exported,
@@ -68,6 +95,8 @@ class Scope:
         if name_key(self._options.arm) != "arm":
             return []
         stem = "probability" if exports.is_of_units(self._table) else "initial"
+        if self._table.has(exports.TYPE):
+            stem = "average_design"
         return exports.exported_arms(self._table, stem)
 
     def _covariates(self) -> list[str]:

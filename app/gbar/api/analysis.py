@@ -7,7 +7,8 @@ from fastapi.responses import StreamingResponse
 from pydantic import Field
 
 from gbar.api.routing import Statistician, TheService, example, new_router
-from gbar.inference.estimands import EstimandName, EstimatorName, Question
+from gbar.inference.estimands import AskedEstimand, EstimatorName, Question
+from gbar.protocol import Label
 from gbar.trials.access.roles import Scoped
 from gbar.trials.results import estimation, exports, looks, rerandomization, trace
 from gbar.trials.results.cut import Comparisons, Estimate
@@ -18,15 +19,27 @@ from gbar.trials.results.trace import Trace, TraceRequest
 router = new_router("Analysis")
 
 
-class EstimateQuery(Scoped, Question):
+class Pretending(Scoped):
+    as_of: Label | None = Field(None, description="For a rehearsal alone: a date or time to cut at")
+
+    @property
+    def question(self) -> Question:
+        return Question(**self.model_dump(exclude={"trial", "as_of"}))
+
+
+class EstimateQuery(Pretending, Question):
     pass
 
 
-class ComparisonsQuery(Scoped):
+class ProfilesQuery(Pretending):
     estimator: EstimatorName = "adl_tmle"
-    estimand: EstimandName = Field("ate", description="A difference or a ratio")
     alpha: float | None = Field(None, ge=1e-6, le=0.5, description="The protocol's by default")
     subgroup: str | None = Field(None, description="A subgroup named in the protocol")
+    outcome: str | None = Field(None, description="A secondary outcome's name")
+
+
+class ComparisonsQuery(ProfilesQuery):
+    estimand: AskedEstimand = Field("default", description="One that compares arms")
 
 
 class RerunQuery(Scoped, RerandomizationQuery):
@@ -35,6 +48,7 @@ class RerunQuery(Scoped, RerandomizationQuery):
 
 class ExportQuery(Scoped):
     view: exports.View = "units"
+    outcome: str | None = Field(None, description="The secondary one that the analysis view is of")
 
 
 class CsvResponse(StreamingResponse):
@@ -46,7 +60,7 @@ def estimate(
     service: TheService, caller: Statistician, query: Annotated[EstimateQuery, Query()]
 ) -> Estimate:
     """Estimate from the stored average design, as in `/estimate?estimand=risk_ratio`."""
-    return estimation.estimate(service, caller, query)
+    return estimation.estimate(service, caller, query.question, query.as_of)
 
 
 @router.get("/comparisons")
@@ -54,7 +68,15 @@ def comparisons(
     service: TheService, caller: Statistician, query: Annotated[ComparisonsQuery, Query()]
 ) -> Comparisons:
     """Each arm against the control, or else the protocol's contrasts, adjusted for their number."""
-    return estimation.comparisons(service, caller, Question(**query.model_dump(exclude={"trial"})))
+    return estimation.comparisons(service, caller, query.question, query.as_of)
+
+
+@router.get("/profiles")
+def profiles(
+    service: TheService, caller: Statistician, query: Annotated[ProfilesQuery, Query()]
+) -> estimation.Profiles:
+    """Each arm's survival curve, shares of the levels, or rate, with an interval at each point."""
+    return estimation.profiles(service, caller, query.question, query.as_of)
 
 
 @router.get("/rerandomization")
@@ -81,7 +103,7 @@ def export(
 ) -> CsvResponse:
     """Download every unit or, with `/export?view=analysis`, what reproduces the estimate."""
     disposition = f'attachment; filename="{caller.trial_id}-{query.view}.csv"'
-    rows = exports.export(service, caller, query.view)
+    rows = exports.export(service, caller, query.view, query.outcome)
     return CsvResponse(rows, headers={"Content-Disposition": disposition})
 
 

@@ -6,21 +6,15 @@ from typing import Annotated, Any
 from fastapi import Query, Request
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import JSONResponse
-from pydantic import Field
 
 from gbar.api.bodies import read_body
 from gbar.api.problems import MEDIA_TYPE, Problem
 from gbar.api.routing import Enroller, TheService, new_router
 from gbar.edc import batches
-from gbar.edc.batches import BadFile, EnrolmentOptions, FileOptions, ImportReport, RowProblem
+from gbar.edc.batches import BadFile, EnrolmentOptions, ImportReport, OutcomeOptions, RowProblem
 from gbar.errors import InvalidInput
-from gbar.protocol import Reason
 
 router = new_router("Imports")
-
-
-class OutcomeOptions(FileOptions):
-    reason: Reason | None = Field(None, description="Lets the file correct recorded outcomes")
 
 
 def _takes_a_file(example: str) -> dict[str, Any]:
@@ -82,5 +76,5 @@ async def import_outcomes(
 ) -> Any:
     """Record a file's outcomes, all or none. A repeat is safe."""
     return await _import(
-        request, lambda data: batches.import_outcomes(service, caller, data, query, query.reason)
+        request, lambda data: batches.import_outcomes(service, caller, data, query)
     )

@@ -13,15 +13,10 @@ from gbar.api.routing import (
     example,
     new_router,
 )
-from gbar.trials.conduct import enrolment, reporting, unblinding, units
+from gbar.trials.conduct import enrolment, outcomes, reporting, unblinding, units
 from gbar.trials.conduct.enrolment import Advance, Assignment, Enrolment
-from gbar.trials.conduct.reporting import (
-    Correction,
-    Flagging,
-    OutcomeReport,
-    Receipt,
-    RecordedOutcome,
-)
+from gbar.trials.conduct.outcomes import OutcomeReport, RecordedOutcome
+from gbar.trials.conduct.reporting import Correction, Flagging, Receipt
 from gbar.trials.conduct.unblinding import Dispensing, Emergency, Revealed
 from gbar.trials.conduct.units import Unit, UnitFilter, UnitPage, UnitQuery
 
@@ -77,6 +72,7 @@ def outcome(
         OutcomeReport,
         example(
             observed={"unit_id": "007", "value": 2},
+            followed={"unit_id": "007", "days": 120, "event": False},
             missing={"unit_id": "007", "missing": True, "reason": "moved away"},
             corrected={"unit_id": "007", "value": 3, "reason": "misread from the chart"},
         ),
@@ -84,7 +80,7 @@ def outcome(
 ) -> Response:
     """Record a unit's outcome, declare it missing or, with a reason, correct it."""
     with service.write(caller) as change:
-        recorded, created = reporting.record_outcome(change, body)
+        recorded, created = outcomes.record_outcome(change, body)
     return _answer(recorded.model_dump_json(), created)
 
 

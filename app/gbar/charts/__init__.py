@@ -9,5 +9,18 @@ from gbar.charts.bars import Bars, bar_chart
 from gbar.charts.forest import Tree, forest
 from gbar.charts.marks import Band, Line, Mark, Points, Rule
 from gbar.charts.plot import chart
+from gbar.charts.stacks import stacked_chart
 
-__all__ = ["Band", "Bars", "Line", "Mark", "Points", "Rule", "Tree", "bar_chart", "chart", "forest"]
+__all__ = [
+    "Band",
+    "Bars",
+    "Line",
+    "Mark",
+    "Points",
+    "Rule",
+    "Tree",
+    "bar_chart",
+    "chart",
+    "forest",
+    "stacked_chart",
+]

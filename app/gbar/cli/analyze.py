@@ -7,7 +7,17 @@ from typing import Annotated
 
 import typer
 
-from gbar.cli.options import Text, Texts, in_panel, split_commas
+from gbar.cli.options import (
+    EventColumn,
+    Exposure,
+    Horizon,
+    Levels,
+    OutcomeType,
+    Text,
+    Texts,
+    in_panel,
+    split_commas,
+)
 from gbar.errors import InvalidInput, shown
 
 app = typer.Typer()
@@ -79,14 +89,9 @@ def analyze(
         Text, in_panel(_QUESTION, "NAME", "adl_tmle (the default), ad_tmle, adl_aipw or ad_aipw.")
     ] = None,
     estimand: Annotated[
-        str,
-        in_panel(
-            _QUESTION,
-            "NAME",
-            "ate, mean_control, mean_treatment, risk_ratio, odds_ratio, regime_mean or "
-            "regime_contrast.",
-        ),
-    ] = "ate",
+        Text,
+        in_panel(_QUESTION, "NAME", "Such as ate or risk_ratio. The outcome's own by default."),
+    ] = None,
     alpha: Annotated[
         float | None, in_panel(_QUESTION, "A", "The protocol's by default, or else 0.05.")
     ] = None,
@@ -103,9 +108,11 @@ def analyze(
     outcome_model: Annotated[
         Text, in_panel(_MODEL, "NAME", "spline (the default), glm or super_learner.")
     ] = None,
-    outcome_type: Annotated[
-        Text, in_panel(_MODEL, "TYPE", "continuous or binary. By default 0 and 1 alone is binary.")
-    ] = None,
+    outcome_type: OutcomeType = None,
+    event_column: EventColumn = None,
+    horizon: Horizon = None,
+    levels: Levels = None,
+    exposure: Exposure = None,
     outcome_min: Annotated[
         float | None, in_panel(_MODEL, "X", "The lowest possible value.")
     ] = None,
@@ -135,7 +142,15 @@ def analyze(
     from gbar.cli.tables import print_comparisons, print_estimate
 
     del given["file"], given["as_json"]
-    for name in ("covariates", "categorical", "initial", "missing", "site_probabilities", "ratio"):
+    for name in (
+        "covariates",
+        "categorical",
+        "initial",
+        "missing",
+        "site_probabilities",
+        "ratio",
+        "levels",
+    ):
         if name in given:
             given[name] = split_commas(given[name])
     if site_probabilities:

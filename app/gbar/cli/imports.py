@@ -32,6 +32,10 @@ def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> No
             str | None,
             typer.Option(help="Lets the file correct outcomes.", hidden=kind == "enrolments"),
         ] = None,
+        outcome: Annotated[
+            str | None,
+            typer.Option(help="The secondary outcome that it holds.", hidden=kind == "enrolments"),
+        ] = None,
         stage: Annotated[
             int | None,
             typer.Option(help="A later stage to randomize at.", hidden=kind == "outcomes"),
@@ -74,6 +78,7 @@ def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> No
 
         given = {
             "stage": stage,
+            "outcome": outcome,
             "distinct": distinct or None,
             "code": recodings,
             "unfinished": unfinished or None,

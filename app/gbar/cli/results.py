@@ -18,19 +18,21 @@ _PANEL = "Results"
 app.add_typer(looks, name="looks", rich_help_panel=_PANEL)
 
 Estimator = Annotated[str, typer.Option(help="adl_tmle, ad_tmle, adl_aipw or ad_aipw.")]
+Estimand = Annotated[
+    str | None,
+    typer.Option(help="Such as ate, risk_ratio or rmst_difference. The outcome's own by default."),
+]
+Outcome = Annotated[str | None, typer.Option(help="A secondary outcome's name.")]
+AsOf = Annotated[str | None, typer.Option(help="For a rehearsal: a date to cut the data at.")]
 Alpha = Annotated[float | None, typer.Option(help="The protocol's by default.")]
 Subgroup = Annotated[str | None, typer.Option(help="One named in the protocol.")]
 
 
 @app.command(rich_help_panel=_PANEL)
 def estimate(
-    estimand: Annotated[
-        str,
-        typer.Option(
-            help="ate, mean_control, mean_treatment, risk_ratio, odds_ratio, regime_mean or "
-            "regime_contrast."
-        ),
-    ] = "ate",
+    estimand: Estimand = None,
+    outcome: Outcome = None,
+    as_of: AsOf = None,
     estimator: Estimator = "adl_tmle",
     alpha: Alpha = None,
     subgroup: Subgroup = None,
@@ -58,13 +60,17 @@ def estimate(
             arm=arm,
             versus=versus,
             contrast=contrast,
+            outcome=outcome,
+            as_of=as_of,
         )
     views.show(result, as_json, print_estimate)
 
 
 @app.command(rich_help_panel=_PANEL)
 def comparisons(
-    estimand: Annotated[str, typer.Option(help="ate, risk_ratio or odds_ratio.")] = "ate",
+    estimand: Estimand = None,
+    outcome: Outcome = None,
+    as_of: AsOf = None,
     estimator: Estimator = "adl_tmle",
     alpha: Alpha = None,
     subgroup: Subgroup = None,
@@ -75,7 +81,12 @@ def comparisons(
     """Compare each arm with the control, or show the protocol's contrasts, all at once."""
     with connect(url, key) as client:
         result = client.comparisons(
-            estimand=estimand, estimator=estimator, alpha=alpha, subgroup=subgroup
+            estimand=estimand,
+            estimator=estimator,
+            alpha=alpha,
+            subgroup=subgroup,
+            outcome=outcome,
+            as_of=as_of,
         )
     views.show(result, as_json, print_comparisons)
 
@@ -125,6 +136,7 @@ def export(
         Literal["units", "analysis"],
         typer.Option(help="Every unit, or what reproduces the estimate."),
     ] = "units",
+    outcome: Outcome = None,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", help="A new file to write. Standard output by default."),
@@ -134,7 +146,7 @@ def export(
 ) -> None:
     """Download a trial's unblinded data as CSV."""
     with connect(url, key) as client:
-        content = client.export(view)
+        content = client.export(view, outcome=outcome)
     if output is None:
         typer.echo(content, nl=False)
     else:

@@ -5,7 +5,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gbar.cli.options import Text, Texts, in_panel, split_commas
+from gbar.cli.options import (
+    EventColumn,
+    Exposure,
+    Horizon,
+    Levels,
+    OutcomeType,
+    Text,
+    Texts,
+    in_panel,
+    split_commas,
+)
 from gbar.cli.views import grid, heading, say
 from gbar.errors import InvalidInput
 
@@ -92,6 +102,11 @@ def simulate(
     event: Annotated[
         Text, in_panel(_PILOT, "LEVEL", "The outcome's level that counts as 1.")
     ] = None,
+    outcome_type: OutcomeType = None,
+    event_column: EventColumn = None,
+    horizon: Horizon = None,
+    levels: Levels = None,
+    exposure: Exposure = None,
     covariates: Annotated[Texts, in_panel(_PILOT, "A,B", "The protocol's by default.")] = None,
     categorical: Annotated[
         Texts, in_panel(_PILOT, "A,B", "Covariates whose numbers are codes.")
@@ -129,6 +144,8 @@ def simulate(
         raise InvalidInput(f"--html: {html} is not a file in a folder that exists")
     reading: dict[str, Any] = {"arm": arm, "outcome": outcome, "control": control, "sheet": sheet}
     reading |= {"event": event, "encoding": encoding, "decimal": decimal, "id": id}
+    reading |= {"outcome_type": outcome_type, "event_column": event_column, "horizon": horizon}
+    reading |= {"levels": split_commas(levels) or None, "exposure": exposure}
     reading["missing"] = split_commas(missing)
     columns = split_commas(covariates), split_commas(categorical)
     source = Pilot(pilot, treatment, *columns, reading, all_arms) if pilot else None

@@ -16,6 +16,15 @@ _ESTIMANDS = {
     "odds_ratio": "Odds ratio",
     "regime_mean": "Mean",
     "regime_contrast": "Difference in means",
+    "survival_difference": "Difference in survival at the horizon",
+    "rmst_difference": "Difference in restricted mean survival, in days",
+    "survival_control": "Survival under control",
+    "survival_treatment": "Survival under treatment",
+    "hazard_ratio": "Hazard ratio",
+    "win_probability": "Win probability",
+    "win_odds": "Win odds",
+    "rate_ratio": "Rate ratio",
+    "rate_difference": "Rate difference",
 }
 _QUALIFIERS = {
     "arm": "of",
@@ -23,11 +32,13 @@ _QUALIFIERS = {
     "regime": "under",
     "versus": "against",
     "subgroup": "in subgroup",
+    "outcome": "for outcome",
 }
 _COUNTS = {
     "n_enrolled": "Enrolled",
     "n_analyzed": "Analysed",
     "n_missing": "  with a missing outcome",
+    "n_matured": "  enrolled long enough to reach the horizon",
     "n_subgroup": "  in the subgroup",
     "n_compared": "  in the compared arms",
     "n_not_concurrent": "Not concurrent",
@@ -77,11 +88,13 @@ def print_estimate(result: Mapping[str, Any], notes: Sequence[str] = ()) -> None
     sections = {_title(result): estimate}
     if usual := result.get("conventional"):
         sections[f"Conventional analysis: {usual['model']}"] = [
-            ("Estimate", format(usual["estimate"], scale)),
-            ("Standard error", format(usual["std_error"], scale)),
-            (f"{level} interval", _interval(usual, "ci", scale)),
+            ("Estimate", format(usual["estimate"], its := _scale_of(usual, scale))),
+            ("Standard error", format(usual["std_error"], its)),
+            (f"{level} interval", _interval(usual, "ci", its)),
             ("p-value", _p_value(usual["p_value"])),
         ]
+        if (log_rank := usual.get("log_rank_p_value")) is not None:
+            [*sections.values()][-1].append(("Log-rank p-value", _p_value(log_rank)))
     sections |= {"Units": counts, "Diagnostics": diagnostics}
     for title, rows in sections.items():
         console.print(plain(title, "bold"))
@@ -140,9 +153,9 @@ def _print_conventional(
             empty = _by_comparison("Estimate", "SE", f"{level} interval", "Unadjusted p")
             by_model.setdefault(usual["model"], empty).add_row(
                 plain(comparison_name(one)),
-                format(usual["estimate"], scale),
-                format(usual["std_error"], scale),
-                _interval(usual, "ci", scale),
+                format(usual["estimate"], its := _scale_of(usual, scale)),
+                format(usual["std_error"], its),
+                _interval(usual, "ci", its),
                 _p_value(usual["p_value"]),
             )
     for model, table in by_model.items():
@@ -150,6 +163,10 @@ def _print_conventional(
         console.print(plain(f"Conventional analysis: {model}", "bold"))
         console.print(table)
     console.print()
+
+
+def _scale_of(usual: Mapping[str, Any], scale: str) -> str:
+    return _number_format(usual["std_error"]) if usual.get("estimand") else scale
 
 
 def _by_comparison(*headings: str) -> Table:

@@ -67,8 +67,9 @@ def protocol(checked: "Protocol") -> None:
         ("Closed arms", _commas(checked.closed_arms)),
         ("Starting shares", has_ratio and _commas(checked.shares, ".3g")),
         *((f"Stage {n} arms", _commas(s.arms)) for n, s in enumerate(checked.later_stages, 2)),
-        ("Outcome", checked.outcome.type + _limits(checked.outcome)),
+        ("Outcome", _outcome(checked.outcome)),
         ("Follow-up", window and f"{window:g} days"),
+        *((f"Outcome {one.name}", _outcome(one)) for one in checked.secondary_outcomes),
         *((f"Covariate {c.name}", _covariate(c)) for c in checked.all_covariates),
         ("Design", assigning),
         ("Balance", checked.balancing and _balance(checked.balancing)),
@@ -81,6 +82,16 @@ def protocol(checked: "Protocol") -> None:
     ]
     say(f"The protocol of {checked.id} is valid.", "bold")
     grid(["Part", "Reads as"], [fact for fact in facts if fact[1]])
+
+
+def _outcome(outcome: "Outcome") -> str:
+    settings = [outcome.type + _limits(outcome)]
+    if outcome.levels:
+        settings.append(f"from the worst: {_commas(outcome.levels)}")
+    if outcome.horizon_days:
+        settings.append(f"horizon {outcome.horizon_days:g} days")
+        settings.append(f"reporting lag {outcome.reporting_lag_days or 0:g} days")
+    return ", ".join(settings)
 
 
 def _balance(balancing: "Balancing") -> str:

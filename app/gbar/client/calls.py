@@ -42,10 +42,14 @@ class Client(Session):
         *,
         site: str | None = None,
         distinct: bool = False,
+        enrolled_at: str | None = None,
     ) -> replies.Assignment:
-        """`distinct` confirms that a likely twin of the id is someone else."""
+        """`distinct` confirms that a likely twin of the id is someone else.
+
+        Only a rehearsal takes `enrolled_at`.
+        """
         fields = {"unit_id": unit_id, "covariates": dict(covariates or {}), "site": site}
-        return self._post("/enroll", **fields, distinct=distinct or None)
+        return self._post("/enroll", **fields, distinct=distinct or None, enrolled_at=enrolled_at)
 
     def advance(
         self, unit_id: str, stage: int, covariates: Covariates | None = None
@@ -56,13 +60,24 @@ class Client(Session):
     def outcome(
         self,
         unit_id: str,
-        value: float | None = None,
+        value: float | str | None = None,
         *,
         missing: bool = False,
         reason: str | None = None,
+        outcome: str | None = None,
+        exposure: float | None = None,
+        event: bool | None = None,
+        days: float | None = None,
+        date: str | None = None,
     ) -> replies.Outcome:
-        """Record an outcome, declare it missing or, with a reason, correct it."""
-        return self._post("/outcome", unit_id=unit_id, value=value, missing=missing, reason=reason)
+        """Record an outcome, declare it missing or, with a reason, correct it.
+
+        `outcome` names a secondary one. A count may have an `exposure`. A time to event has
+        `event`, and `days` or a `date` such as "2024-03-31", in place of a value.
+        """
+        extras = {"exposure": exposure, "event": event, "days": days, "date": date}
+        fields = {"value": value, "missing": missing, "reason": reason, "outcome": outcome}
+        return self._post("/outcome", unit_id=unit_id, **fields, **extras)
 
     def correct(
         self,
@@ -130,15 +145,20 @@ class Client(Session):
     # A statistician's key
 
     def estimate(self, **question: Any) -> replies.Estimate:
-        """Takes `estimator`, `estimand`, `alpha`, `subgroup`, `regime`, and which arms.
+        """Takes `estimator`, `estimand`, `alpha`, `subgroup`, `regime`, `outcome` and which arms.
 
         Those are `arm`, against the control or `versus`, or a `contrast` of the protocol.
+        A rehearsal also takes `as_of`.
         """
         return self._get("/estimate", **question)
 
     def comparisons(self, **question: Any) -> replies.Comparisons:
-        """The protocol's whole family. Takes `estimator`, `estimand`, `alpha` and `subgroup`."""
+        """The protocol's whole family. Takes what `estimate` does, but no arms or regimes."""
         return self._get("/comparisons", **question)
+
+    def profiles(self, **question: Any) -> list[dict[str, Any]]:
+        """Each arm's survival curve, shares of the levels, or rate."""
+        return self._get("/profiles", **question)["profiles"]
 
     def rerandomization(
         self, replications: int | None = None, **question: Any
@@ -151,9 +171,13 @@ class Client(Session):
     def trace(self, covariates: Covariates | None = None) -> list[dict[str, Any]]:
         return self._post("/design/trace", covariates=dict(covariates or {}))["steps"]
 
-    def export(self, view: Literal["units", "analysis"] = "units") -> bytes:
+    def export(
+        self, view: Literal["units", "analysis"] = "units", *, outcome: str | None = None
+    ) -> bytes:
         """A CSV file, to be saved as it is."""
-        return self.send("GET", "/export", params={"view": view}).content
+        return self.send(
+            "GET", "/export", params=_given({"view": view, "outcome": outcome})
+        ).content
 
     def take_look(self, *, final: bool = False) -> replies.Look:
         return self._post_once("/looks", final=final)

@@ -47,6 +47,7 @@ class Overview(TypedDict):
     status: str
     role: str
     counts: Counts
+    secondary_counts: dict[str, Counts]
     withdrawn: int
     randomized_in_error: int
     sites: list[SiteCounts]
@@ -77,8 +78,12 @@ class Assignment(TypedDict):
 class Outcome(TypedDict):
     unit_id: str
     sequence: int
-    value: float | None
+    value: float | str | None
     missing: bool
+    outcome: NotRequired[str]
+    exposure: NotRequired[float]
+    event: NotRequired[bool]
+    days: NotRequired[float]
 
 
 class Receipt(TypedDict):
@@ -112,6 +117,8 @@ class Conventional(TypedDict):
     ci_low: float
     ci_high: float
     p_value: float
+    estimand: str | None
+    log_rank_p_value: float | None
 
 
 class Estimate(TypedDict):
@@ -139,6 +146,8 @@ class Estimate(TypedDict):
     n_missing: int
     n_excluded: int
     n_subgroup: int | None
+    outcome: str | None
+    n_matured: int | None
     n_compared: int | None
     n_not_concurrent: int | None
     method: int
@@ -197,6 +206,7 @@ class Look(Verdict):
     final: bool
     comparisons: list[ComparisonVerdict] | None
     unavailable: list[Unavailable] | None
+    matured: int | None
     comparison_alpha: float | None
 
 

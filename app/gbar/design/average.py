@@ -2,21 +2,65 @@
 
 import numpy as np
 
-from gbar.arrays import Floats, Ints, given
+from gbar.arrays import NO_ARMS, Floats, Ints, given
 from gbar.design.cohort import Cohort
 from gbar.design.ledger import Ledger
+from gbar.design.recursion import by_arm
+
+_UNITS_AT_ONCE = 8192
 
 
-def average_design(ledger: Ledger, cohort: Cohort, rows: Ints) -> Floats:
+def average_design(
+    ledger: Ledger, cohort: Cohort, rows: Ints, intervals: Ints | None = None
+) -> Floats:
     """ḡ at the units in `rows`, averaged over those units alone.
 
     Counting pending units would bias the estimate: they are the newest, and the design gave them
     its most unusual probabilities.
+
+    Where follow-up grows, `intervals` has the last that each unit could have been followed in. If
+    that matters, the result is units × intervals × arms: the same rule, interval by interval.
     """
-    if ledger.versions[-1].site_probabilities or ledger.versions[0].site_probabilities:
+    by_site = ledger.versions[-1].site_probabilities or ledger.versions[0].site_probabilities
+    is_timed = intervals is not None and np.ptp(intervals) > 0
+    if by_site:
         # A site's function is a constant, so the mean of the functions is that of the constants.
-        return np.tile(cohort.designs[rows, 0].mean(axis=0), (len(rows), 1, 1))
+        own = cohort.designs[rows, 0]
+        if intervals is None or not is_timed:
+            return np.tile(own.mean(axis=0), (len(rows), 1, 1))
+        means = [own[intervals >= k].mean(axis=0) for k in range(intervals.max() + 1)]
+        return np.tile(means, (len(rows), 1, 1))
+    if intervals is not None and is_timed and ledger.fits:
+        return _by_interval(ledger, cohort, rows, intervals)
     return ledger.average(ledger.counts(rows), cohort.as_randomized[rows], cohort.arms[rows], rows)
+
+
+def _by_interval(ledger: Ledger, cohort: Cohort, rows: Ints, intervals: Ints) -> Floats:
+    """One walk through each period's versions serves every interval, since their units nest."""
+    width = int(intervals.max()) + 1
+    result = np.empty((len(rows), width, ledger.arm_count))
+    starts = np.searchsorted(rows, [period.first_row for period in ledger.periods])
+    for period, units in zip(
+        ledger.periods, np.split(np.arange(len(rows)), starts[1:]), strict=True
+    ):
+        if not len(units):
+            continue
+        firsts, last = [version.first_sequence - 1 for version in period.versions], intervals[units]
+        versions = np.searchsorted(firsts, rows[units], "right") - 1
+        counts = np.zeros((versions[-1] + 1, last.max() + 1))
+        np.add.at(counts, (versions, last), 1)
+        could = counts.sum(axis=0)[::-1].cumsum()[::-1]
+        for chunk in np.array_split(units, len(units) // _UNITS_AT_ONCE + 1):
+            sums = np.zeros((len(could), len(period.open_arms) - 1, len(chunk)))
+            walk = period.walk(0, cohort.as_randomized[rows[chunk]], NO_ARMS, len(counts))
+            for own, (_, _, _, issued, *_) in zip(counts, walk, strict=True):
+                for k in np.flatnonzero(own):
+                    sums[k] += own[k] * issued
+            means = sums[::-1].cumsum(axis=0)[::-1] / could[:, None, None]
+            for interval in range(width):
+                mean = means[min(interval, len(could) - 1)]
+                result[chunk, interval] = by_arm(mean, period.open_arms, ledger.arm_count)
+    return result
 
 
 def own_design(cohort: Cohort, rows: Ints) -> Floats:

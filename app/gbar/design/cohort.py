@@ -1,7 +1,7 @@
 """The enrolled units as arrays, in order of enrolment. A unit's row is its sequence less one."""
 
 from copy import copy
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Cohort:
             "probabilities": Growing(stages, arms),
             "draws": Growing(stages),
             "outcomes": Growing(),
+            "extents": Growing(),
             "included": Growing(fill=True, dtype=bool),
         }
         self._site_codes: dict[str, int] = {}  # by folded name
@@ -73,6 +74,14 @@ class Cohort:
         """NaN while an outcome is pending or missing."""
         return self._columns["outcomes"].rows
 
+    def results(self, outcome: str | None = None) -> tuple[Floats, Floats]:
+        """The values and extents of the primary outcome, or of the secondary one of this name."""
+        if outcome is None:
+            return self.outcomes, self._columns["extents"].rows
+        if (key := f"secondary {outcome}") not in self._columns:
+            self._columns[key] = Growing.of(np.full((len(self), 2), np.nan))
+        return self._columns[key].rows[:, 0], self._columns[key].rows[:, 1]
+
     @property
     def included(self) -> Flags:
         return self._columns["included"].rows
@@ -105,7 +114,7 @@ class Cohort:
 
     def share_data(self, other: Self) -> None:
         """Take all but the assignments from a cohort of the same units. Both must then stay."""
-        for name in ("covariates", "outcomes", "included"):
+        for name in ("covariates", "outcomes", "extents", "included"):
             self._columns[name] = other._columns[name]
 
     def enroll(self, count: int) -> Ints:
@@ -134,11 +143,21 @@ class Cohort:
         self.designs[rows, stage], self.probabilities[rows, stage] = designs, probabilities
         self.draws[rows, stage], self.arms[rows, stage] = draws, arms
 
-    def record(self, rows: Ints | int, outcomes: Floats | float) -> None:
-        before = self.outcomes[rows]
-        same = (before == outcomes) | (np.isnan(before) & np.isnan(outcomes))
-        self.changes += int(np.count_nonzero(~same))
-        self.outcomes[rows] = outcomes
+    def record(
+        self,
+        rows: Ints | int,
+        values: Floats | float,
+        extents: Floats | float = np.nan,
+        outcome: str | None = None,
+    ) -> None:
+        """Only the primary outcome steers the design, so no other counts as a change."""
+        changed: Any = False
+        for column, new in zip(self.results(outcome), (values, extents), strict=True):
+            old = column[rows]
+            changed |= (old != new) & ~(np.isnan(old) & np.isnan(new))
+            column[rows] = new
+        if outcome is None:
+            self.changes += int(np.count_nonzero(changed))
 
     def correct(self, row: int, stage: int, covariates: list[float]) -> None:
         self.covariates[row, self.columns(stage)] = covariates

@@ -63,10 +63,11 @@ class Engine:
         fit, bases, failure = None, self.ledger.bases, None
         inputs = self.cohort.changes, self.protocol.arm_weights
         is_stale = last is None or (last.changes, last.weights) != inputs
-        if is_stale and self._can_fit(rows := self._usable(), constant.open_arms):
+        if is_stale:
             try:
-                bases = bases if self._still_serve(bases) else self._new_bases()
-                fit = self._fit(bases, rows)
+                if self._can_fit(scores := self._scores(), constant.open_arms):
+                    bases = bases if self._still_serve(bases) else self._new_bases()
+                    fit = self._fit(bases, scores)
             except Exception as error:  # a failed fit never blocks an enrolment
                 failure = type(error).__name__
         if (used := fit or last) is None:
@@ -95,11 +96,14 @@ class Engine:
         if self.ledger.bases:
             self._baseline_features(self.ledger.bases[0])
 
-    def _usable(self) -> Ints:
-        return (~np.isnan(self.cohort.outcomes) & self.cohort.included).nonzero()[0]
+    def _scores(self) -> Floats:
+        """What the design learns from. NaN for a unit that has nothing to teach it yet."""
+        cohort, (values, extents) = self.cohort, self.cohort.results()
+        values = np.where(cohort.included, values, np.nan)
+        return self.protocol.outcome.kind.scores(values, extents, cohort.arms[:, 0])
 
-    def _can_fit(self, rows: Ints, open_arms: list[int]) -> bool:
-        stages = self.cohort.arms[rows].T
+    def _can_fit(self, scores: Floats, open_arms: list[int]) -> bool:
+        stages = self.cohort.arms.compress(~np.isnan(scores), axis=0).T
         counts = (np.count_nonzero(arms == arm) for arms in stages for arm in open_arms)
         return all(count >= LEAST_OUTCOMES_TO_FIT for count in counts)
 
@@ -119,25 +123,25 @@ class Engine:
             bases.append(design_basis(values, levels, optional, stage))
         return bases
 
-    def _fit(self, bases: Sequence[Basis], rows: Ints) -> Fit:
+    def _fit(self, bases: Sequence[Basis], scores: Floats) -> Fit:
+        rows = np.flatnonzero(~np.isnan(scores))
         with np.errstate(over="raise", divide="raise", invalid="raise"):
-            models = self._models(bases, rows)
+            models = self._models(bases, rows, scores)
         if not all(np.isfinite(model.coefficients).all() for model in models):
             raise FloatingPointError
         number, weights = len(self.ledger.fits) + 1, self.protocol.arm_weights
         return Fit(number, models, len(rows), self.cohort.changes, weights)
 
-    def _models(self, bases: Sequence[Basis], rows: Ints) -> Sequence[ArmModel]:
+    def _models(self, bases: Sequence[Basis], rows: Ints, y: Floats) -> Sequence[ArmModel]:
         cohort, outcome = self.cohort, self.protocol.outcome
         baseline = self._baseline_features(bases[0])
         layouts = [basis.layout for basis in bases]
         if self.protocol.design.kind == "benefit":
-            benefit = cohort.outcomes[rows] / self.protocol.design.benefit_margin
+            benefit = y[rows] / self.protocol.design.benefit_margin
             benefit *= 1 if outcome.higher_is_better else -1
             arm, probability = cohort.arms[rows, 0], cohort.designs[rows, 0, 1]
             return [fit_benefit(baseline[rows], layouts[0], arm, probability, benefit)]
         features = [baseline, *(b.expand(cohort.covariates, cohort.arms) for b in bases[1:])]
-        y = np.where(cohort.included, cohort.outcomes, np.nan)
         link, arm_count = outcome.kind.link, len(self.protocol.arms)
         return fit_variances(features, layouts, cohort.arms, y, link, arm_count)
 

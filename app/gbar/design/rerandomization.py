@@ -64,8 +64,8 @@ class Rerun:
         cohort.share_data(real)
         return engine
 
-    def record(self, row: int, outcome: float) -> None:
-        self.engine.cohort.record(row, outcome)
+    def record(self, row: int, value: float, extent: float = np.nan) -> None:
+        self.engine.cohort.record(row, value, extent)
 
     def correct(self, row: int, stage: int, covariates: list[float]) -> None:
         self.engine.cohort.correct(row, stage, covariates)

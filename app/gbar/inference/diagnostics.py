@@ -48,6 +48,7 @@ class Checks:
     design: Floats
     initial: InitialFit
     sites: Ints | None  # given where the design pools the sites' mechanisms
+    reported: Sample  # with the outcomes themselves, where `sample` has numbers that stand for them
 
     def diagnostics(
         self, estimand: Estimand, fitted: Fitted, own: tuple[float, float] | None, averaged: bool
@@ -72,7 +73,7 @@ class Checks:
         )
 
     def warnings(self, estimand: Estimand, found: Diagnostics) -> list[str]:
-        sample, arm = self.sample, self.sample.arms[:, 0]
+        sample, arm = self.reported, self.sample.arms[:, 0]
         outcomes = [sample.outcomes[sample.observed & (arm == level)] for level in estimand.arms]
         fewest = min(len(values) for values in outcomes)
         doubt = sample.kind.doubt(outcomes, np.nan_to_num(self._residual * self._weights))
@@ -148,7 +149,7 @@ class Checks:
 
     def _variance_saved(self, estimand: Estimand) -> float | None:
         sample, contrast = self.sample, np.array(estimand.weights)
-        if len(sample.widths) > 1:
+        if len(sample.widths) > 1 or self.reported.kind.times:
             return None
         arm, weights = sample.arms[:, 0], self._weights
         response = given(self.initial.response[:, 0], arm)

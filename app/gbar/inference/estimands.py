@@ -1,7 +1,7 @@
 """What can be estimated, and how a question about a protocol becomes arrays."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, Self, get_args
+from typing import Literal, Self, cast, get_args
 
 import numpy as np
 from pydantic import Field
@@ -10,34 +10,28 @@ from gbar.arrays import Flags, Floats
 from gbar.errors import InvalidInput, NotEstimable, shown
 from gbar.inference.initial import InitialFit
 from gbar.inference.intervals import UNBOUNDED, Inference
+from gbar.inference.kinds import METHODS
 from gbar.inference.sample import Sample
 from gbar.inference.targeting import Fitted, contrast, regime_mean
 from gbar.protocol import Protocol, Value
 from gbar.protocol.comparisons import Comparison
-from gbar.protocol.kinds import KINDS
+from gbar.protocol.kinds import KINDS, QUANTITIES
+from gbar.protocol.kinds import EstimandName as EstimandName
 from gbar.protocol.rules import fixed_regime, meets, policy_probabilities
 from gbar.protocol.values import choose, folded, listed
 
 EstimatorName = Literal["adl_tmle", "ad_tmle", "adl_aipw", "ad_aipw"]
-EstimandName = Literal[
-    "ate",
-    "mean_control",
-    "mean_treatment",
-    "risk_ratio",
-    "odds_ratio",
-    "regime_mean",
-    "regime_contrast",
-]
+AskedEstimand = EstimandName | Literal["default"]
 ESTIMATORS = {name: name.upper().replace("_", "-") for name in get_args(EstimatorName)}
-RATIOS = ("risk_ratio", "odds_ratio")
-MEANS = ("mean_control", "mean_treatment", "regime_mean")
+RATIOS = tuple(name for name, one in QUANTITIES.items() if one.scale == "log")
+MEANS = tuple(name for name, one in QUANTITIES.items() if not one.compares)
 
 
 class Question(Value):
     """What to estimate, by name."""
 
     estimator: EstimatorName = "adl_tmle"
-    estimand: EstimandName = "ate"
+    estimand: AskedEstimand = Field("default", description="The default is the outcome's own")
     alpha: float | None = Field(None, ge=1e-6, le=0.5, description="The protocol's by default")
     subgroup: str | None = Field(None, description="A subgroup named in the protocol")
     regime: str | None = Field(
@@ -48,6 +42,7 @@ class Question(Value):
     )
     arm: str | None = Field(None, description="Compared with the control. The second by default")
     contrast: str | None = Field(None, description="A contrast of the protocol, in place of `arm`")
+    outcome: str | None = Field(None, description="A secondary outcome's name")
 
     @property
     def uses_average_design(self) -> bool:
@@ -56,6 +51,19 @@ class Question(Value):
     @property
     def targeted(self) -> bool:
         return self.estimator.endswith("tmle")
+
+    def resolved(self, protocol: Protocol) -> Self:
+        """With its outcome as the protocol spells it, and an estimand that this outcome has."""
+        outcome = protocol.outcome_name(self.outcome)
+        kind = protocol.outcomes[outcome].kind
+        name = kind.default_estimand if self.estimand == "default" else self.estimand
+        if name not in kind.estimands:
+            kinds = " or ".join(other.name for other in KINDS.values() if name in other.estimands)
+            raise InvalidInput(
+                f"estimand: got {name!r}, which needs a {kinds} outcome; allowed: "
+                f"{listed(kind.estimands)}"
+            )
+        return self.model_copy(update={"outcome": outcome, "estimand": name})
 
     def comparison(self, protocol: Protocol) -> Comparison:
         """The arms that it is about. A question about regimes has none of its own."""
@@ -83,17 +91,18 @@ class Question(Value):
 
     def named(self, protocol: Protocol) -> Self:
         """With its arms spelt out as the protocol has them, unless two arms leave no doubt."""
-        comparison = self.comparison(protocol)
+        asked, comparison = self.resolved(protocol), self.comparison(protocol)
         is_plain = len(protocol.arms) == 2 and self.arm is None and self.contrast is None
-        return self if is_plain or self.estimand.startswith("regime") else self._about(comparison)
+        return asked if is_plain or self.estimand.startswith("regime") else asked._about(comparison)
 
     def family(self, protocol: Protocol) -> list[Self]:
         """This question, asked of each of the protocol's comparisons."""
-        if self.estimand not in ("ate", *RATIOS):
-            raise InvalidInput(
-                f"estimand: got {self.estimand!r}; allowed: {listed(['ate', *RATIOS])}"
-            )
-        return [self._about(comparison) for comparison in protocol.comparisons]
+        asked = self.resolved(protocol)
+        estimands = protocol.outcomes[asked.outcome].kind.estimands
+        allowed = [name for name in estimands if name not in (*MEANS, "regime_contrast")]
+        if asked.estimand not in allowed:
+            raise InvalidInput(f"estimand: got {asked.estimand!r}; allowed: {listed(allowed)}")
+        return [asked._about(comparison) for comparison in protocol.comparisons]
 
     def _about(self, comparison: Comparison) -> Self:
         names = {name: getattr(comparison, name) for name in ("arm", "versus", "contrast")}
@@ -107,13 +116,12 @@ class Estimand:
     members: Flags | None = None  # the subgroup
     regime: Floats | None = None  # units × stages × arms
     versus: Floats | None = None
+    outcome: str | None = None
 
     @classmethod
     def of(cls, protocol: Protocol, question: Question, covariates: Floats) -> Self:
-        name = question.estimand
-        if name in RATIOS and name not in protocol.outcome.kind.ratios:
-            kinds = " or ".join(kind.name for kind in KINDS.values() if name in kind.ratios)
-            raise InvalidInput(f"estimand: got {name!r}, which needs a {kinds} outcome")
+        question = question.resolved(protocol)
+        name = cast(EstimandName, question.estimand)
         needs = {"regime": name.startswith("regime")}
         if name.startswith("regime"):
             needs["versus"] = name == "regime_contrast"
@@ -129,7 +137,13 @@ class Estimand:
             subgroups = {group.name: group.where for group in protocol.analysis.subgroups}
             where = subgroups[choose("subgroup", question.subgroup, list(subgroups))]
             members = meets(protocol, where, covariates)
-        return cls(name, question.comparison(protocol).weights, members, **regimes)
+        return cls(
+            name,
+            question.comparison(protocol).weights,
+            members,
+            **regimes,
+            outcome=question.outcome,
+        )
 
     @property
     def arms(self) -> list[int]:
@@ -148,9 +162,17 @@ class Estimand:
             second / second.sum() if self.versus is None else self.versus,
         )
 
+    @property
+    def by_arm(self) -> Floats:
+        """The `weights`, or those of the one side whose mean or survival is asked for."""
+        is_mean = self.name in MEANS
+        return self.policies[self.name.endswith("control")] if is_mean else np.array(self.weights)
+
     def infer(self, sample: Sample, fitted: Fitted) -> Inference:
         if self.name in RATIOS:
             return Inference.of(fitted, is_ratio=True)
+        if QUANTITIES[self.name].scale == "logit":
+            return replace(Inference.of(fitted), is_logit=True)
         return Inference.of(fitted, limits=sample.limits if self.name in MEANS else UNBOUNDED)
 
     def subset(self, keep: Flags) -> Self:
@@ -160,12 +182,18 @@ class Estimand:
     def estimate(
         self, sample: Sample, design: Floats, initial: InitialFit, targeted: bool = True
     ) -> Fitted:
-        """For a ratio, the result is on the log scale."""
+        """The result is on the estimand's scale, which is the log for a ratio."""
+        if sample.outcome != self.outcome:
+            raise InvalidInput(f"outcome: got {shown(self.outcome)}, but the data are of another")
         sample, initial = initial.with_room(sample), initial.under(sample, design)
         if (keep := self.members) is not None:
             within, whole = sample.subset(keep), replace(self.subset(keep), members=None)
             within.require_outcomes(self.arms, " in this subgroup")
             return whole.estimate(within, design[keep], initial.subset(keep), targeted)
+        if not sample.kind.by_mean:
+            method, weights = METHODS[sample.kind.name], self.by_arm
+            method.require(sample, np.flatnonzero(weights).tolist())
+            return method.estimate(sample, design, initial, targeted, self.name, weights)
         if self.name == "ate" and len(sample.widths) == 1:
             return contrast(sample, design, initial, targeted, np.array(self.weights))
 

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
 from gbar.arrays import Floats
 from gbar.errors import NotEstimable
 from gbar.inference.targeting import Fitted
+from gbar.protocol.kinds.kind import Scale
 
 UNBOUNDED = (-np.inf, np.inf)
 _WALD_FROM = 200  # degrees of freedom, where t and the normal differ by 0.6%
@@ -28,6 +29,17 @@ class Inference:
     degrees_of_freedom: float = np.inf
     is_ratio: bool = False
     limits: tuple[float, float] = UNBOUNDED  # of a mean
+    is_logit: bool = False  # of a chance that is tested against a half
+
+    @classmethod
+    def reported_as(cls, estimate: float, std_error: float, freedom: float, scale: Scale) -> Self:
+        """From `estimate` and `reported_error`."""
+        if scale == "log":
+            return cls(float(np.log(estimate)), std_error / estimate, freedom, is_ratio=True)
+        if scale == "logit":
+            slope = estimate * (1 - estimate)
+            return cls(float(logit(estimate)), std_error / slope, freedom, is_logit=True)
+        return cls(estimate, std_error, freedom)
 
     @classmethod
     def of(
@@ -42,6 +54,13 @@ class Inference:
     @property
     def estimate(self) -> float:
         return self._reported(self.value)
+
+    @property
+    def reported_error(self) -> float:
+        """The standard error of `estimate`, by the delta method."""
+        if self.is_logit:
+            return self.std_error * self.estimate * (1 - self.estimate)
+        return self.std_error * (self.estimate if self.is_ratio else 1)
 
     @property
     def z(self) -> float:
@@ -87,6 +106,8 @@ class Inference:
         return float(min(max(moved, low), high))
 
     def _reported(self, value: float) -> float:
+        if self.is_logit:
+            return float(expit(value))
         return float(np.exp(min(value, 700))) if self.is_ratio else value
 
 

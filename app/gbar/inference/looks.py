@@ -41,10 +41,11 @@ class Progress(NamedTuple):
         offered = sample.offered
         if offered is None:
             offered = np.ones((len(sample), len(sample.arm_names)), dtype=bool)
-        rows = np.flatnonzero(offered[:, arms].all(axis=1)).tolist()
+        together = np.asarray(offered[:, arms].all(axis=1))
+        rows = np.flatnonzero(together & sample.matured).tolist() or [int(together.argmax())]
         missed = rows[-1] + 1 - len(rows)
         fraction = len(rows) / max(planned_size - missed, 1)
-        return cls(int(offered[rows].sum()) / 2, fraction, rows[-1] + 1 == len(sample))
+        return cls(int(offered[rows].sum()) / 2, fraction, bool(together[-1]))
 
 
 class Boundary(NamedTuple):

@@ -12,12 +12,15 @@ from gbar.errors import InvalidInput, NotEstimable
 from gbar.inference.conventional import Conventional, conventional
 from gbar.inference.diagnostics import Checks, Diagnostics
 from gbar.inference.estimands import Estimand, EstimandName, EstimatorName, Question
-from gbar.inference.initial import InitialFit, Modelling, fit_initial
+from gbar.inference.initial import InitialFit, Modelling
 from gbar.inference.intervals import Inference, critical_z
+from gbar.inference.kinds import METHODS, fit_start
+from gbar.inference.kinds.method import Start
 from gbar.inference.monitoring import anytime_multiplier
 from gbar.inference.sample import Sample
 from gbar.inference.targeting import Fitted
 from gbar.protocol import Value
+from gbar.protocol.kinds import QUANTITIES
 
 DEFAULT_PLANNED_SIZE = 1000
 INTERVAL_GUIDE = (
@@ -35,12 +38,13 @@ class Estimate(Value):
     versus: str | None = None
     arm: str | None = None
     contrast: str | None = None
+    outcome: str | None = Field(None, description="Null for the primary one")
     estimate: float
     std_error: float = Field(description="A ratio's interval comes from std_error / estimate")
     degrees_of_freedom: float | None = Field(description="Of Student's t; null for the normal")
     ci_low: float
     ci_high: float
-    p_value: float = Field(description="Two-sided, against 0, or against 1 for a ratio")
+    p_value: float = Field(description="Two-sided, against no effect")
     z: float = Field(description="The normal score with that p-value, signed as the estimate")
     alpha: float
     anytime_low: float
@@ -58,9 +62,18 @@ class Estimate(Value):
     n_not_concurrent: int | None = Field(
         None, description="Left out, since one of the compared arms was not open to them"
     )
+    n_matured: int | None = Field(
+        None, description="With a time to event: those analysed that could have reached the horizon"
+    )
     conventional: Conventional | None = Field(None, description="The usual regression's answer")
     diagnostics: Diagnostics
     warnings: list[str]
+
+    @property
+    def inference(self) -> Inference:
+        """A comparison on the scale of its test, from which other intervals can be made."""
+        freedom, scale = self.degrees_of_freedom or np.inf, QUANTITIES[self.estimand].scale
+        return Inference.reported_as(self.estimate, self.std_error, freedom, scale)
 
 
 class Finding(NamedTuple):
@@ -90,7 +103,7 @@ class Analysis:
     def initial(self) -> InitialFit:
         if isinstance(self.start, InitialFit):
             return self.start
-        return fit_initial(self.sample, self.start)
+        return fit_start(self.sample, self.start)
 
     @property
     def _known_design(self) -> Floats:
@@ -121,7 +134,7 @@ class Analysis:
 
     def find(self, question: Question, estimand: Estimand) -> Finding:
         part, own, members = self.concurrent(estimand)
-        design, where = part._design(question), " while all were open" * (part is not self)
+        design, where = part.design(question), " while all were open" * (part is not self)
         part.sample.require_outcomes(own.arms, where)
         fitted = own.estimate(part.sample, design, part.initial, question.targeted)
         if estimand.members is not None:
@@ -138,7 +151,9 @@ class Analysis:
 
     @cached_property
     def _checks(self) -> Checks:
-        return Checks(self.sample, self._known_design, self.initial, self.sites)
+        sample, initial = self.sample, self.initial
+        modelled = initial.modelled(sample) if isinstance(initial, Start) else sample
+        return Checks(modelled, self._known_design, initial, self.sites, sample)
 
     def _report(
         self, question: Question, estimand: Estimand, alpha: float, found: Finding
@@ -153,6 +168,8 @@ class Analysis:
         averaged = self.average_design is not None
         diagnostics = self._checks.diagnostics(estimand, fitted, own, averaged)
         warnings = self._checks.warnings(estimand, diagnostics)
+        if not sample.kind.by_mean:
+            warnings += METHODS[sample.kind.name].warnings(sample, estimand.arms)
         compared = int(np.isin(sample.arms[:, 0], estimand.arms).sum())
         if not question.uses_average_design and not self._own_design_is_positive(estimand):
             warnings.append(
@@ -162,7 +179,7 @@ class Analysis:
         return Estimate(
             **question.model_dump(exclude={"alpha"}),
             estimate=result.estimate,
-            std_error=result.std_error * (result.estimate if result.is_ratio else 1),
+            std_error=result.reported_error,
             degrees_of_freedom=freedom if freedom < np.inf else None,
             ci_low=ci[0],
             ci_high=ci[1],
@@ -176,16 +193,17 @@ class Analysis:
             n_pending=self.pending,
             n_missing=int(np.sum(~sample.observed)),
             n_excluded=self.excluded,
+            n_matured=None if sample.reach is None else int(sample.matured.sum()),
             n_subgroup=None if estimand.members is None else int(estimand.members.sum()),
             n_compared=compared if len(sample.arm_names) > 2 else None,
             n_not_concurrent=self.not_concurrent or None,
-            conventional=self._conventional(estimand, alpha),
+            conventional=self.conventional(estimand, alpha),
             diagnostics=diagnostics,
             warnings=warnings,
         )
 
-    def _conventional(self, estimand: Estimand, alpha: float) -> Conventional | None:
-        modelling = self.initial.modelling
+    def conventional(self, estimand: Estimand, alpha: float) -> Conventional | None:
+        modelling = self.start.modelling if isinstance(self.start, InitialFit) else self.start
         return conventional(
             self.sample if modelling.site_term else replace(self.sample, sites=None),
             self.average_design,
@@ -197,7 +215,7 @@ class Analysis:
             own_design=self.own_design,
         )
 
-    def _design(self, question: Question) -> Floats:
+    def design(self, question: Question) -> Floats:
         design = self.average_design if question.uses_average_design else self.own_design
         if design is not None:
             return design

@@ -31,6 +31,9 @@ class Sample:
     sites: Ints | None = None  # numbered from 0
     offered: Flags | None = None  # units × arms: open at the unit's enrolment. None if all were
     fixed_scale: tuple[float, float] | None = None  # that of the sample which this one is part of
+    extents: Floats | None = None  # the days followed, or the exposure, if the kind has them
+    reach: Floats | None = None  # the days that each unit could have been followed, if known
+    outcome: str | None = None  # a secondary outcome's name
 
     @classmethod
     def of(
@@ -42,20 +45,30 @@ class Sample:
         outcomes: Floats,
         sites: Ints | None = None,
         offered: Flags | None = None,
+        *,
+        extents: Floats | None = None,
+        reach: Floats | None = None,
+        outcome: str | None = None,
     ) -> Self:
         """The units in `rows`, from arrays that hold a whole trial. `offered` is for `rows`."""
+        declared = protocol.outcomes[outcome]
+        if extents is not None and reach is not None:  # what came after the cut is not yet known
+            outcomes, extents = np.where(extents > reach, 0, outcomes), np.minimum(extents, reach)
         return cls(
             covariates[rows],
             tuple(len(covariate.levels) for covariate in protocol.all_covariates),
             protocol.widths,
             arms[rows].astype(int),
             outcomes[rows],
-            protocol.outcome.kind,
+            declared.kind,
             rows + 1.0,
-            (protocol.outcome.min, protocol.outcome.max),
+            (declared.min, declared.max),
             protocol.arms,
             None if sites is None else np.unique(sites[rows], return_inverse=True)[1],
             offered,
+            extents=None if extents is None or len(declared.kind.entries) < 2 else extents[rows],
+            reach=None if reach is None else reach[rows],
+            outcome=outcome,
         )
 
     def __len__(self) -> int:
@@ -71,7 +84,22 @@ class Sample:
             sites=None if self.sites is None else self.sites[members],
             offered=None if self.offered is None else self.offered[members],
             fixed_scale=self.scale if keep_scale else None,
+            extents=None if self.extents is None else self.extents[members],
+            reach=None if self.reach is None else self.reach[members],
         )
+
+    @property
+    def intervals(self) -> Ints | None:
+        """Each unit's last interval of follow-up: the last whose middle it could have reached."""
+        if self.reach is None:
+            return None
+        ends = np.array(self.kind.times)
+        return np.searchsorted((ends[:-1] + ends[1:]) / 2, self.reach)
+
+    @property
+    def matured(self) -> Flags:
+        """The units that count toward a look."""
+        return np.ones(len(self), bool) if self.reach is None else self.kind.matured(self.reach)
 
     @cached_property
     def observed(self) -> Flags:
@@ -120,7 +148,10 @@ class Sample:
                     f"arm{at}{where}. {have}."
                 )
         used = self.observed & (np.isin(self.arms[:, 0], compared) if compared else True)
-        if np.ptp(self.outcomes[used]) == 0:
+        if self.extents is not None:
+            if not self.outcomes[used].any():
+                raise NotEstimable(f"No unit has had an event so far{where}.")
+        elif np.ptp(self.outcomes[used]) == 0:
             raise NotEstimable(
                 f"Every outcome so far{where} is the same, so no variance can be estimated."
             )

@@ -4,7 +4,7 @@ from gbar.protocol.design import Design, DesignKind
 from gbar.protocol.plan import AnalysisPlan, Condition, Looks, Policy, Subgroup
 from gbar.protocol.trial import Protocol, Stage
 from gbar.protocol.values import Label, Reason, Value, describe_errors, parse
-from gbar.protocol.variables import Covariate, Covariates, Outcome
+from gbar.protocol.variables import Covariate, Covariates, Outcome, SecondaryOutcome
 
 __all__ = [
     "AnalysisPlan",
@@ -19,6 +19,7 @@ __all__ = [
     "Policy",
     "Protocol",
     "Reason",
+    "SecondaryOutcome",
     "Stage",
     "Subgroup",
     "Value",

@@ -11,9 +11,10 @@ from gbar.errors import InvalidInput, shown
 from gbar.protocol.balance import SITE, Balancing
 from gbar.protocol.comparisons import Comparison, arm_weights
 from gbar.protocol.design import MAX_ARMS, MAX_SITES, MAX_UNITS, Design
+from gbar.protocol.outcomes import MAX_SECONDARY_OUTCOMES, PRIMARY, check_outcomes, is_taken
 from gbar.protocol.plan import AnalysisPlan, Condition, Contrast, Policy
 from gbar.protocol.values import Label, Value, choose, folded, is_blank, listed, require_distinct
-from gbar.protocol.variables import Covariate, Covariates, Outcome
+from gbar.protocol.variables import Covariate, Covariates, Outcome, SecondaryOutcome
 
 MAX_COVARIATES = 100
 MAX_LEVELS_IN_ALL = 500
@@ -73,6 +74,7 @@ class Protocol(Value):
     )
     covariates: tuple[Covariate, ...] = Field((), max_length=MAX_COVARIATES)
     outcome: Outcome
+    secondary_outcomes: tuple[SecondaryOutcome, ...] = Field((), max_length=MAX_SECONDARY_OUTCOMES)
     design: Design = Design()
     later_stages: tuple[Stage, ...] = Field((), max_length=MAX_STAGES - 1)
     analysis: AnalysisPlan = AnalysisPlan()
@@ -143,6 +145,18 @@ class Protocol(Value):
     def is_one_pair(self) -> bool:
         """Whether a question need not say which arms it is about."""
         return len(self.arms) == 2 and not self.analysis.contrasts
+
+    def outcome_name(self, given: str | None) -> str | None:
+        """As the protocol spells it, or None for the primary outcome."""
+        if given is None:
+            return None
+        name = choose("outcome", given, [PRIMARY, *(o.name for o in self.secondary_outcomes)])
+        return None if name == PRIMARY else name
+
+    @cached_property
+    def outcomes(self) -> dict[str | None, Outcome]:
+        """By `outcome_name`."""
+        return {None: self.outcome, **{one.name: one for one in self.secondary_outcomes}}
 
     def pair(self, arm: str, versus: str) -> Comparison:
         (first,), (second,) = self.positions("arm", [arm]), self.positions("versus", [versus])
@@ -231,7 +245,7 @@ class Protocol(Value):
     def _variables_are_sound(self) -> Self:
         require_distinct((covariate.name for covariate in self.all_covariates), "covariate names")
         for covariate in self.all_covariates:
-            if folded(covariate.name) in RESERVED:
+            if folded(covariate.name) in RESERVED or is_taken(self.outcomes, covariate.name):
                 raise ValueError(
                     f"covariates: the name {shown(covariate.name)} is taken by a column of the "
                     "exports; choose another"
@@ -240,6 +254,9 @@ class Protocol(Value):
             raise ValueError(f"covariates: at most {MAX_COVARIATES} over all stages")
         if sum(len(covariate.levels) for covariate in self.all_covariates) > MAX_LEVELS_IN_ALL:
             raise ValueError(f"covariates: at most {MAX_LEVELS_IN_ALL} levels in all")
+        check_outcomes(
+            self.outcome, self.secondary_outcomes, self.design, self.analysis, len(self.stages)
+        )
         return self
 
     @model_validator(mode="after")

@@ -2,13 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from typing import Literal, Self
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field, model_validator
 
 from gbar.errors import InvalidInput, shown
-from gbar.protocol.kinds import KINDS, Kind, KindName
-from gbar.protocol.values import Label, Value, choose, is_blank, number, require_distinct
+from gbar.protocol.kinds import KINDS, Kind, KindName, Result
+from gbar.protocol.kinds.time_to_event import MAX_DAYS
+from gbar.protocol.values import Label, Value, choose, is_blank, listed, number, require_distinct
+
+if TYPE_CHECKING:
+    from gbar.arrays import Flags, Floats
 
 MAX_LEVELS = 100
 
@@ -64,12 +69,26 @@ class Covariate(_Ranged):
 class Outcome(_Ranged):
     type: KindName
     follow_up_days: float | None = Field(
-        None, ge=0, le=36_500, description="A unit is analysed once this window has closed"
+        None, ge=0, le=MAX_DAYS, description="A unit is analysed once this window has closed"
     )
     higher_is_better: bool = Field(True, description="Which way the `benefit` design leans")
+    levels: tuple[Label, ...] | None = Field(
+        None, max_length=MAX_LEVELS, description="Of an ordinal outcome, the worst first"
+    )
+    horizon_days: float | None = Field(
+        None, gt=0, le=MAX_DAYS, description="Of a time to event: where survival is compared"
+    )
+    reporting_lag_days: float | None = Field(
+        None, ge=0, le=MAX_DAYS, description="Of a time to event: how far the data cut moves back"
+    )
 
     @model_validator(mode="after")
-    def _range_suits_the_kind(self) -> Self:
+    def _settings_suit_the_kind(self) -> Self:
+        taken = {*asdict(self.kind), *self.kind.shared_settings, "type", "higher_is_better"}
+        for name in Outcome.model_fields:
+            if name not in taken and getattr(self, name) is not None:
+                raise ValueError(f"an outcome of type {self.type!r} takes no {name}")
+        self.kind.check_settings()
         low, high = self.kind.limits
         if low is not None and (self.min not in (None, low) or self.max not in (None, high)):
             raise ValueError(
@@ -79,9 +98,50 @@ class Outcome(_Ranged):
 
     @property
     def kind(self) -> Kind:
-        return KINDS[self.type]
+        kind = KINDS[self.type]
+        settings = {n: value for n in vars(kind) if (value := getattr(self, n)) is not None}
+        return replace(kind, **settings) if settings else kind
 
-    def check(self, value: object) -> float:
-        if is_blank(value):
-            raise InvalidInput('value: is required, unless "missing" is true')
-        return self.kind.read(value, (self.min, self.max))
+    def read(self, report: Mapping[str, object], elapsed: float | None = None) -> Result:
+        """A report's fields as they are stored. `elapsed` is the days since randomization."""
+        kind = self.kind
+        given = {name: value for name, value in report.items() if not is_blank(value)}
+        names = [entry.name for entry in kind.entries]
+        if foreign := [name for name in given if name not in names]:
+            raise InvalidInput(
+                f"{foreign[0]}: does not apply to an outcome of type {self.type!r}; "
+                f"allowed: {listed(names)}"
+            )
+        value, *extent = found = [given.get(entry.name, entry.default) for entry in kind.entries]
+        if None in found:
+            raise InvalidInput(f'{names[found.index(None)]}: is required, unless "missing" is true')
+        return Result(
+            kind.read(value, (self.min, self.max)),
+            kind.read_extent(extent[0], elapsed) if extent else None,
+        )
+
+    @property
+    def due_days(self) -> float | None:
+        """From then on, a unit with no report is overdue."""
+        return self.follow_up_days if self.horizon_days is None else self.horizon_days
+
+    def analysed(
+        self, elapsed: "Floats", extents: "Floats", settled: "Flags", final: bool = False
+    ) -> "tuple[Flags, Floats | None]":
+        """Which units a data cut analyses, and their `Kind.reach`.
+
+        `elapsed` is the days since each was randomized, `settled` says that it has a result or is
+        known to have none, and `final` that no more reports will come. No unit may get in sooner
+        by having bad news.
+        """
+        if (reach := self.kind.reach(elapsed, extents, final)) is not None:
+            return (reach > 0) | final, reach
+        if final or self.follow_up_days is None:
+            return settled & (elapsed >= 0) | final, None
+        return elapsed >= self.follow_up_days, None
+
+
+class SecondaryOutcome(Outcome):
+    """One that is analysed as the primary is, but does not steer the design."""
+
+    name: Label

@@ -10,9 +10,10 @@ import numpy as np
 from gbar.arrays import Flags, Floats, Ints, given
 from gbar.design.average import average_design, own_design
 from gbar.errors import NotEstimable
-from gbar.inference.estimands import Estimand
+from gbar.inference.estimands import Estimand, Question
 from gbar.inference.family import Family
 from gbar.inference.initial import Modelling
+from gbar.inference.intervals import Inference
 from gbar.inference.report import Analysis
 from gbar.inference.sample import Sample
 from gbar.protocol.balance import SITE
@@ -49,45 +50,82 @@ def ancova_columns(scenario: Scenario, patients: Patients, cuts: Cuts) -> Floats
 class Cut:
     scenario: Scenario
     trial: Trial
-    rows: Ints
+    patients: Patients  # with this outcome's results
+    size: int
+    outcome: str | None = None
 
     @cached_property
-    def _estimands(self) -> list[Estimand]:
-        covariates = self.trial.covariates[self.rows]
-        return [Estimand.of(self.scenario.final, q, covariates) for q in self.scenario.questions]
+    def _sample(self) -> Sample:
+        scenario, engine, rows = self.scenario, self.trial.engine, np.arange(self.size)
+        declared, cohort, reach = scenario.final.outcomes[self.outcome], engine.cohort, None
+        everyone, day = np.arange(len(cohort)), scenario.day_of(self.size, self.outcome)
+        values, extents = self.trial.results(scenario, self.patients, everyone, day)
+        if declared.kind.times:
+            elapsed = day - scenario.entry_days(everyone)
+            analysed, reach = declared.analysed(elapsed, extents, ~np.isnan(values))
+            rows = np.flatnonzero(analysed)
+        return Sample.of(
+            *(scenario.final, rows, self.trial.covariates, cohort.arms, values),
+            sites=cohort.sites if scenario.site_sizes else None,
+            offered=engine.ledger.offered(rows),
+            extents=extents,
+            reach=reach,
+            outcome=self.outcome,
+        )
 
     @cached_property
-    def _offered(self) -> Flags | None:
-        return self.trial.engine.ledger.offered(self.rows)
+    def rows(self) -> Ints:
+        """The analysed units, who are always the first ones."""
+        return np.arange(len(self._sample))
+
+    @cached_property
+    def _estimands(self) -> dict[int, Estimand]:
+        """By their questions' places."""
+        scenario, covariates = self.scenario, self._sample.covariates
+        places = scenario.asked_outcomes[self.outcome]
+        return {q: Estimand.of(scenario.final, scenario.questions[q], covariates) for q in places}
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        sample, engine = self._sample, self.trial.engine
+        average = average_design(engine.ledger, engine.cohort, self.rows, sample.intervals)
+        own = own_design(engine.cohort, self.rows)
+        return Analysis(sample, Modelling.of(self.scenario.final), average, own)
 
     def by_gbar(self, estimators: Sequence[tuple[int, str]], results: Results, at: Place) -> None:
         """`estimators` holds each one's place in the results, and its name."""
-        scenario, protocol, rows = self.scenario, self.scenario.final, self.rows
-        cohort, patients = self.trial.engine.cohort, self.trial.patients
-        sites = cohort.sites if scenario.site_sizes else None
-        known = self.trial.covariates, cohort.arms, cohort.outcomes
-        sample = Sample.of(protocol, rows, *known, sites=sites, offered=self._offered)
-        average = average_design(self.trial.engine.ledger, cohort, rows)
-        analysis = Analysis(sample, Modelling.of(protocol), average, own_design(cohort, rows))
-        if scenario.has_bounds:
-            sds = patients.sds[:, rows]
-            results.excess[at] = excess_variance(protocol, sds, average[:, 0])
-        for e, name in estimators:
-            questions = [q.model_copy(update={"estimator": name}) for q in scenario.questions]
+        scenario, places = self.scenario, list(self._estimands)
+        if not len(self.rows):
+            return
+        if scenario.has_bounds and self.outcome is None:
+            sds, average = self.patients.sds[:, self.rows], self._analysis.design(Question())
+            results.excess[at] = excess_variance(scenario.final, sds, average[:, 0])
+        for e, name in estimators if places else ():
+            questions = [
+                scenario.questions[q].model_copy(update={"estimator": name}) for q in places
+            ]
             with suppress(NotEstimable):
-                family = Family.of(analysis, list(zip(questions, self._estimands, strict=True)))
-                for q, (found, *_) in family.found.items():
-                    _keep(
-                        results, (*at, q, e), found.value, found.std_error, found.degrees_of_freedom
-                    )
-                if e == 0 and (count := scenario.family_size) > 1:
+                asked = list(zip(questions, self._estimands.values(), strict=True))
+                family = Family.of(self._analysis, asked)
+                for index, (found, *_) in family.found.items():
+                    _keep(results, (*at, places[index], e), found)
+                if e == places[0] == 0 and (count := scenario.family_size) > 1:
                     results.correlations[at] = family.correlation[:count, :count]
+
+    def by_regression(self, e: int, results: Results, at: Place) -> None:
+        """Cox's, the ordinal logistic or the negative binomial. Each gives the log of a ratio."""
+        for q, estimand in self._estimands.items():
+            if self.scenario.has_rivals(self.scenario.questions[q]) and len(self.rows):
+                part, own, _ = self._analysis.concurrent(estimand)
+                if usual := part.conventional(own, 0.05):
+                    found = Inference.reported_as(usual.estimate, usual.std_error, np.inf, "log")
+                    _keep(results, (*at, q, e), found)
 
     def by_ancova(self, columns: Floats, e: int, results: Results, at: Place) -> None:
         """On the concurrent units that have an outcome."""
         cohort, patients = self.trial.engine.cohort, self.trial.patients
         fits: dict[bytes, Ancova] = {}
-        curves = np.zeros((len(self._estimands), len(self.rows)))
+        curves = np.zeros((len(self.scenario.questions), len(self.rows)))
         for q, by_arm, members in self._differences():
             rows = self.rows[members & ~np.isnan(cohort.outcomes[self.rows])]
             arms, outcomes = cohort.arms[rows, 0], cohort.outcomes[rows]
@@ -95,7 +133,7 @@ class Cut:
                 fits[key] = Ancova.of(arms, len(by_arm), columns[rows], outcomes)
             if (found := fits[key].contrast(by_arm.tolist())) is None:
                 continue
-            _keep(results, (*at, q, e), found.value, found.std_error, found.freedom)
+            _keep(results, (*at, q, e), Inference(found.value, found.std_error, found.freedom))
             results.losses[at][q] = found.loss
             curves[q, rows] = found.weights / np.linalg.norm(found.weights)
 
@@ -115,15 +153,16 @@ class Cut:
 
     def _differences(self) -> Iterator[tuple[int, Floats, Flags]]:
         """Each question that ANCOVA can answer: its place, its weights and its units."""
-        for q, estimand in enumerate(self._estimands):
+        for q, estimand in self._estimands.items():
             if estimand.name == "ate":
                 members: Flags = np.ones(len(self.rows), dtype=bool)
-                if self._offered is not None:
-                    members &= self._offered[:, estimand.arms].all(axis=1)
+                if self._sample.offered is not None:
+                    members &= self._sample.offered[:, estimand.arms].all(axis=1)
                 if estimand.members is not None:
                     members &= estimand.members
                 yield q, np.array(estimand.weights), members
 
 
-def _keep(results: Results, at: tuple[int, ...], *found: float) -> None:
-    results.values[at], results.std_errors[at], results.freedom[at] = found
+def _keep(results: Results, at: tuple[int, ...], found: Inference) -> None:
+    results.values[at], results.std_errors[at] = found.value, found.std_error
+    results.freedom[at] = found.degrees_of_freedom

@@ -4,20 +4,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbar.arrays import NOT_RANDOMIZED, Floats, Ints
+from gbar.arrays import NOT_RANDOMIZED, Flags, Floats, Ints
 from gbar.design.engine import Engine
+from gbar.simulation import kinds
 from gbar.simulation.designs import Variant
 from gbar.simulation.patients import Patients
+from gbar.simulation.scenario import Scenario
 
 
 class Trial(NamedTuple):
     engine: Engine
     covariates: Floats  # the patients' own, which an oracle's engine does not hold
     patients: Patients
+    paths: Ints  # the one that each unit took
+    followed: Flags  # whether it stayed to give an outcome
+
+    def results(
+        self, scenario: Scenario, patients: Patients, rows: Ints, day: float
+    ) -> tuple[Floats, Floats]:
+        """These units' values and extents. The `day` matters only to a time to event."""
+        own = self.paths[rows], rows
+        values, extents, lost = patients.outcomes[own], patients.extents[own], patients.losses[own]
+        if patients.are_followed_up:
+            until = np.minimum(lost, day - scenario.entry_days(rows))
+            values, extents = kinds.reported(extents, until, scenario.visit_days)
+        followed = self.followed[rows]
+        return np.where(followed, values, np.nan), np.where(followed, extents, np.nan)
 
 
-def conduct(variant: Variant, patients: Patients, delay: int, draws: Floats) -> Trial:
-    """Enroll every patient. An outcome arrives after `delay` further enrolments.
+def conduct(scenario: Scenario, variant: Variant, patients: Patients, draws: Floats) -> Trial:
+    """Enroll every patient. An outcome arrives after `delay` further enrolments, or day by day.
 
     `draws` is uniform, and units × stages.
     """
@@ -25,16 +41,24 @@ def conduct(variant: Variant, patients: Patients, delay: int, draws: Floats) -> 
     cohort, ledger, seen = engine.cohort, engine.ledger, patients.covariates
     if variant.knows_variances:
         seen = np.broadcast_to(np.log(patients.sds.T**2 + 1e-300), (len(seen), total, len(seen)))
-    paths, outcomes = np.zeros(total, dtype=int), np.full(total, np.nan)
-    enrolled = arrived = 0
+    paths, followed = np.zeros(total, dtype=int), np.zeros(total, dtype=bool)
+    trial = Trial(engine, patients.covariates[0], patients, paths, followed)
+    enrolled, arrived, delay = 0, 0, scenario.delay
+    grows = bool(scenario.protocol.outcome.kind.times)
+
+    def report(rows: Ints, day: float) -> None:
+        cohort.record(rows, *trial.results(scenario, patients, rows, day))
 
     ends = [*list(variant.protocols)[1:], total]
     for protocol, end in zip(variant.protocols.values(), ends, strict=True):
         engine.amend(protocol)
         while enrolled < end:
             if arrived < enrolled - delay:
-                due, arrived = np.arange(arrived, enrolled - delay), enrolled - delay
-                cohort.record(due, outcomes[due])
+                due, arrived = (
+                    np.arange(0 if grows else arrived, enrolled - delay),
+                    enrolled - delay,
+                )
+                report(due, float(scenario.entry_days(enrolled)))
             if issue := engine.due():
                 ledger.adopt(issue)
             version = ledger.versions[-1]
@@ -54,11 +78,10 @@ def conduct(variant: Variant, patients: Patients, delay: int, draws: Floats) -> 
                 rows = rows[patients.stays[paths[rows], rows, stage]]
                 if not len(rows):
                     break
-            outcomes[rows] = patients.outcomes[paths[rows], rows]
+            followed[rows] = True
 
-    cohort.record(np.arange(total), outcomes)
-    covariates = patients.covariates[0] if variant.knows_variances else cohort.covariates
-    return Trial(engine, covariates, patients)
+    report(np.arange(total), scenario.day_of(total, None))
+    return trial if variant.knows_variances else trial._replace(covariates=cohort.covariates)
 
 
 def _designs(engine: Engine, rows: Ints, stage: int, history: Floats) -> Floats:

@@ -23,7 +23,7 @@ Cuts = Mapping[str, tuple[float, ...]]
 class OracleEngine(Engine):
     """Its covariates are the patient's true log variances, so it has nothing to learn."""
 
-    def _can_fit(self, rows: Ints, open_arms: list[int]) -> bool:
+    def _can_fit(self, scores: Floats, open_arms: list[int]) -> bool:
         latest = self.ledger.versions[-1:]
         return not (latest and latest[0].fit and latest[0].open_arms == open_arms)
 
@@ -31,7 +31,7 @@ class OracleEngine(Engine):
         term = NumberTerm(0, 1, (-700, 700), (), (), (), optional=False)
         return [Basis([term] * len(self.protocol.covariates))]
 
-    def _models(self, bases: Sequence[Basis], rows: Ints) -> Sequence[ArmModel]:
+    def _models(self, bases: Sequence[Basis], rows: Ints, y: Floats) -> Sequence[ArmModel]:
         return [ArmModel(np.eye(1 + len(self.protocol.covariates))[1:], "log")]
 
 

@@ -39,7 +39,8 @@ def _against_best_practice(report: Report) -> Iterator[Figure]:
         return
     own = [y for y in report.yardsticks if (y.design, y.estimand) == (main.design, main.estimand)]
     last = {y.rival: y.patients_needed for y in own if y.n == main.n and y.rival != y.design}
-    names = [f"gbar: {main.design}", *(f"{rival} and ANCOVA" for rival in last)]
+    analysis = "ANCOVA" if report.scenario.protocol.outcome.kind.by_mean else "regression"
+    names = [f"gbar: {main.design}", *(f"{rival} and {analysis}" for rival in last)]
     bars = [Bars("Patients", [main.n, *map(round, last.values())])]
     yield Figure("patients", bar_chart("Patients for the same power", "Patients", names, bars))
     if len(sizes := report.scenario.analysis_sizes) > 1:
@@ -105,7 +106,7 @@ def _ideal_bounds(report: Report, population: Population, oracle: float) -> Figu
     marks: list[Mark] = []
     for design in (ONE_TO_ONE, "oracle_neyman", "oracle_gbar_neyman"):
         variant, ratios = Variant.of(scenario, design, {}), []
-        engine = conduct(variant, patients, 0, np.zeros((len(time), 1))).engine
+        engine = conduct(scenario, variant, patients, np.zeros((len(time), 1))).engine
         cohort, ledger = engine.cohort, engine.ledger
         for size in sizes:
             average = ledger.average(

@@ -11,8 +11,9 @@ from gbar.arrays import NO_SITE, Flags, Floats, Ints
 from gbar.errors import InvalidInput
 from gbar.protocol import Covariate
 from gbar.protocol.rules import meets
+from gbar.simulation import kinds
 from gbar.simulation.formulas import Uniforms, evaluate
-from gbar.simulation.scenario import Scenario
+from gbar.simulation.scenario import Formulas, Scenario
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,11 @@ class Course:
     mean: Floats
     sd: Floats
     noise: Floats  # of mean 0 and variance 1
+    results: kinds.Potential | None = None  # if the population has its own
 
 
 class Population(Protocol):
-    def draw(self, names: dict[str, Floats], uniforms: Uniforms) -> Course:
+    def draw(self, names: dict[str, Floats], uniforms: Uniforms, outcome: Formulas) -> Course:
         """`names` holds `time`, the arms and any `site`."""
 
 
@@ -34,7 +36,7 @@ class Population(Protocol):
 class FormulaPopulation:
     scenario: Scenario
 
-    def draw(self, names: dict[str, Floats], uniforms: Uniforms) -> Course:
+    def draw(self, names: dict[str, Floats], uniforms: Uniforms, outcome: Formulas) -> Course:
         scenario, protocol = self.scenario, self.scenario.protocol
         formulas = dict(scenario.covariates)
         for covariate in protocol.all_covariates:
@@ -47,8 +49,8 @@ class FormulaPopulation:
             values |= {arm: names[arm] for arm in map(arm_name, range(stage_of.get(name, 0)))}
             values[name] = evaluate(f"covariates.{name}", formula, values, uniforms)
         values |= {name: names[name] for name in names if name != "site"}
-        mean, sd = evaluate("mean", scenario.mean, values), evaluate("sd", scenario.sd, values)
-        return Course(values, mean, sd, _standard_noise(scenario.noise, uniforms()))
+        mean, sd = evaluate("mean", outcome.mean, values), evaluate("sd", outcome.sd, values)
+        return Course(values, mean, sd, _standard_noise(outcome.noise, uniforms()))
 
 
 def arm_name(stage: int) -> str:
@@ -80,26 +82,42 @@ class Patients:
     means: Floats
     sds: Floats
     outcomes: Floats
+    extents: Floats  # the exposure, or the true time to the event
+    losses: Floats  # the days until follow-up is lost
     sites: Ints  # units
+
+    @property
+    def are_followed_up(self) -> bool:
+        """Whether the outcome is a time to event. No other has `losses`."""
+        return not np.isnan(self.losses[0, 0])
 
 
 def draw_patients(
-    scenario: Scenario, population: Population, time: Floats, seed: Any, stratified: bool = False
+    scenario: Scenario,
+    population: Population,
+    time: Floats,
+    seed: Any,
+    stratified: bool = False,
+    outcome: str | None = None,
 ) -> Patients:
-    """`time` is each patient's place in the trial, from 0 to 1. All paths share their chance."""
+    """`time` is each patient's place in the trial, from 0 to 1. All paths share their chance.
+
+    So do all outcomes: a secondary `outcome` has the same patients, with the same luck.
+    """
     rng, arm_count = np.random.default_rng(seed), len(scenario.final.arms)
     routes = list(product(np.arange(arm_count) * 1.0, repeat=len(scenario.protocol.stages)))
     sites = _sites(scenario.site_sizes, rng.spawn(1)[0], len(time), stratified)
     shared = {"time": time} | ({"site": sites * 1.0} if scenario.site_sizes else {})
-    shifts = np.take(scenario.site_effects, sites) if scenario.site_effects else 0.0
+    shifts = np.take(scenario.site_effects, sites) if scenario.site_effects and not outcome else 0.0
     stream = (_uniform(rng, len(time), stratified) for _ in repeat(None))
     paths = []
     for arms, own in zip(routes, tee(stream, len(routes)), strict=True):
         names = {
             arm_name(s): np.full(len(time), arm * (not scenario.null)) for s, arm in enumerate(arms)
         }
-        course = population.draw(shared | names, own.__next__)
-        paths.append(_follow(scenario, replace(course, mean=course.mean + shifts), own.__next__))
+        course = population.draw(shared | names, own.__next__, scenario.formulas(outcome))
+        course = replace(course, mean=course.mean + shifts)
+        paths.append(_follow(scenario, outcome, course, own.__next__))
     return Patients(*map(np.array, zip(*paths, strict=True)), sites=sites)  # type: ignore[misc]
 
 
@@ -117,7 +135,9 @@ def _sites(sizes: tuple[float, ...], rng: np.random.Generator, count: int, exact
     return np.searchsorted(np.cumsum(sizes[:-1]), uniform * sum(sizes), side="right")
 
 
-def _follow(scenario: Scenario, course: Course, uniforms: Uniforms) -> tuple[Any, ...]:
+def _follow(
+    scenario: Scenario, name: str | None, course: Course, uniforms: Uniforms
+) -> tuple[Any, ...]:
     """The fields of `Patients`, for one path."""
     protocol, time = scenario.protocol, course.values["time"]
     columns = [_checked(c, course.values[c.name]) for c in protocol.all_covariates]
@@ -127,10 +147,19 @@ def _follow(scenario: Scenario, course: Course, uniforms: Uniforms) -> tuple[Any
     drift = time
     if scenario.drift_step_after is not None:
         drift = 1.0 * (time * scenario.analysis_sizes[-1] > scenario.drift_step_after)
-    course = replace(course, mean=course.mean + scenario.drift * drift)
+    course = replace(course, mean=course.mean + scenario.drift * drift * (name is None))
     if not (np.isfinite(course.mean).all() and np.isfinite(course.sd).all()) or course.sd.min() < 0:
         raise InvalidInput("mean, sd: must be finite for every patient, and sd at least 0")
-    if protocol.outcome.kind.link == "logit":
+    kind, formulas = protocol.outcomes[name].kind, scenario.formulas(name)
+    extents = lost = time * np.nan
+    if not kind.by_mean:
+        sd = course.sd
+        outcome, extents = course.results or kinds.potential(
+            kind, formulas, course.values, course.mean, sd, uniforms
+        )
+        if kind.times:
+            lost = kinds.days_until_lost(formulas, course.values, uniforms())
+    elif kind.link == "logit":
         risk = _chance("mean (with the drift and the site's effect)", course.mean)
         sd, outcome = np.sqrt(risk * (1 - risk)), 1.0 * (uniforms() < risk)
     else:
@@ -141,9 +170,9 @@ def _follow(scenario: Scenario, course: Course, uniforms: Uniforms) -> tuple[Any
     for stage, (field, formula) in enumerate([*losses, ("dropout", scenario.dropout)]):
         later = {c.name for c in protocol.all_covariates[protocol.widths[stage] :]}
         later |= {arm_name(index) for index in range(stage + 1, len(protocol.stages))}
-        known = {name: value for name, value in course.values.items() if name not in later}
+        known = {key: value for key, value in course.values.items() if key not in later}
         stays.append(uniforms() >= _chance(field, evaluate(field, formula, known)))
-    return covariates, eligible, np.array(stays).T, course.mean, sd, outcome
+    return covariates, eligible, np.array(stays).T, course.mean, sd, outcome, extents, lost
 
 
 def _chance(field: str, values: Floats) -> Floats:

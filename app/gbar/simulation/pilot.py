@@ -1,5 +1,6 @@
 """A population resampled from a real trial, to ask what a design would have saved it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -14,7 +15,9 @@ from gbar.learners.basis import Basis
 from gbar.protocol import Covariate, Protocol, parse
 from gbar.protocol.values import choose
 from gbar.simulation.formulas import Uniforms
+from gbar.simulation.kinds import Potential
 from gbar.simulation.patients import Course
+from gbar.simulation.scenario import Formulas
 
 _LEAST_DONORS = 20
 _MOST_DONORS = 100
@@ -29,13 +32,18 @@ class PilotPopulation:
     """
 
     covariates: dict[str, Floats]
-    donors: tuple[Floats, ...]  # for each arm: patients (or one row for all) × their outcomes
+    donors: tuple[Ints, ...]  # for each arm: patients (or one row for all) × rows of the file
+    outcomes: Floats
+    extents: Floats | None  # None for an outcome that is analysed by its mean
 
     @classmethod
     def of(cls, data: Dataset, protocol: Protocol) -> Self:
         if protocol.later_stages:
             raise InvalidInput("--pilot: a pilot file can stand for one stage only")
-        if protocol.outcome.kind.answers and not data.binary:
+        kind = protocol.outcome.kind
+        if (data.declared.kind if data.declared else None) != (None if kind.by_mean else kind):
+            raise InvalidInput("--pilot: the file's kind of outcome is not the protocol's")
+        if kind.link == "logit" and not data.binary:
             raise InvalidInput("--pilot: the protocol's outcome is binary, and the file's is not")
         for covariate in protocol.covariates:
             if covariate.name not in data.names:
@@ -51,17 +59,41 @@ class PilotPopulation:
                 f"--pilot: needs at least {_LEAST_DONORS} outcomes in each arm; the file has "
                 f"{' and '.join(str(len(group)) for group in groups)}"
             )
-        donors = (data.outcomes[_donors(data, arm, group)] for arm, group in enumerate(groups))
+        outcomes, extents, scores = data.outcomes, None, data.outcomes
+        if kind.times:
+            outcomes, extents = np.ones(len(observed)), _uncensored(data, groups, kind.times[-1])
+            scores = np.minimum(extents, kind.times[-1])
+        elif not kind.by_mean:
+            extents = np.ones(len(observed)) if data.extents is None else data.extents
+            scores = outcomes / extents
+        donors = (_donors(data, scores, arm, group) for arm, group in enumerate(groups))
         values = {c.name: _recoded(data, column, c) for column, c in enumerate(protocol.covariates)}
-        return cls(values, tuple(donors))
+        return cls(values, tuple(donors), outcomes, extents)
 
-    def draw(self, names: dict[str, Floats], uniforms: Uniforms) -> Course:
-        donors = self.donors[int(names["arm"][0])]
-        patient = (uniforms() * len(donors)).astype(int)
-        outcome = donors[patient, (uniforms() * donors.shape[1]).astype(int)]
+    def draw(self, names: dict[str, Floats], uniforms: Uniforms, outcome: Formulas) -> Course:
+        rows = self.donors[int(names["arm"][0])]
+        patient = (uniforms() * len(rows)).astype(int)
+        row = rows[patient, (uniforms() * rows.shape[1]).astype(int)]
+        donors, own = self.outcomes[rows], self.outcomes[row]
         mean, sd = donors.mean(axis=1)[patient], donors.std(axis=1)[patient]
         values = {name: column[patient] for name, column in self.covariates.items()}
-        return Course(values | names, mean, sd, (outcome - mean) / np.where(sd > 0, sd, 1))
+        results = None if self.extents is None else Potential(own, self.extents[row])
+        return Course(values | names, mean, sd, (own - mean) / np.where(sd > 0, sd, 1), results)
+
+
+def _uncensored(data: Dataset, groups: Sequence[Ints], horizon: float) -> Floats:
+    """Each time that was censored before the horizon becomes that of someone who outlasted it."""
+    assert data.extents is not None
+    days, rng = data.extents, np.random.default_rng(0)
+    times = np.where(data.outcomes == 1, days, np.inf)
+    for label, group in zip(data.arm_labels, groups, strict=True):
+        group = group[np.argsort(days[group], kind="stable")]
+        for row in group[(data.outcomes[group] == 0) & (days[group] < horizon)][::-1]:
+            later = group[np.searchsorted(days[group], days[row], "right") :]
+            if not len(later):
+                raise InvalidInput(f"--pilot: nobody in {shown(label)} was followed to the horizon")
+            times[row] = times[rng.choice(later)]
+    return np.where(times > horizon, np.inf, times)
 
 
 def pilot_protocol(data: Dataset) -> Protocol:
@@ -75,13 +107,13 @@ def pilot_protocol(data: Dataset) -> Protocol:
         }
         for name, levels, values in zip(data.names, data.levels, data.covariates.T, strict=True)
     ]
-    outcome = {"type": "binary" if data.binary else "continuous"}
+    outcome: object = data.declared or {"type": "binary" if data.binary else "continuous"}
     fields = {"arms": data.arm_labels, "outcome": outcome, "planned_size": max(len(data.arms), 10)}
     fields["design"] = {"balance": {"method": "lean"}}
     return parse(Protocol, {"id": "pilot", "covariates": covariates, **fields})
 
 
-def _donors(data: Dataset, arm: int, group: Ints) -> Ints:
+def _donors(data: Dataset, scores: Floats, arm: int, group: Ints) -> Ints:
     """Each patient's nearest neighbours in the arm: by prognosis above all, then by covariates."""
     if not data.names:
         return group[None, :]
@@ -91,7 +123,7 @@ def _donors(data: Dataset, arm: int, group: Ints) -> Ints:
     features, layout = basis.expand(data.covariates), basis.layout
 
     known = ~np.isnan(data.outcomes)
-    x, arms, y = features[known], data.arms[known], data.outcomes[known]
+    x, arms, y = features[known], data.arms[known], scores[known]
     y = (y - y.min()) / (np.ptp(y) or 1)
     regression = Regression.of(x, arms, layout, len(data.arm_labels))
     # Plain fits, so that a simulation's truth does not come from the variance model that it tests.

@@ -14,7 +14,7 @@ from gbar.errors import InvalidInput
 from gbar.simulation.analyses import Cut, ancova_columns
 from gbar.simulation.conduct import Trial, conduct, guessed_right
 from gbar.simulation.designs import Cuts, Variant, halving_cuts
-from gbar.simulation.patients import Population, draw_patients
+from gbar.simulation.patients import Patients, Population, draw_patients
 from gbar.simulation.results import Results
 from gbar.simulation.scenario import ANCOVA, ONE_TO_ONE, RIVALS, Scenario
 
@@ -58,13 +58,17 @@ class Study:
     def variants(self) -> dict[str, Variant]:
         return {name: Variant.of(self.scenario, name, self.cuts) for name in self.designs}
 
+    def patients(self, replication: int, outcome: str | None = None) -> Patients:
+        time, seed = _spaced(self.scenario.analysis_sizes[-1]), [self.seed, replication, 0]
+        return draw_patients(self.scenario, self.population, time, seed, outcome=outcome)
+
     def trials(self, replication: int, variants: Sequence[Variant]) -> Iterator[Trial]:
         """Within a replication, every design meets the same patients and the same draws."""
         scenario, seed = self.scenario, [self.seed, replication]
         total, stages = scenario.analysis_sizes[-1], len(scenario.protocol.stages)
-        patients = draw_patients(scenario, self.population, _spaced(total), [*seed, 0])
+        patients = self.patients(replication)
         draws = np.random.default_rng([*seed, 1]).random((total, stages + 1))[:, 1:]
-        return (conduct(variant, patients, scenario.delay, draws) for variant in variants)
+        return (conduct(scenario, variant, patients, draws) for variant in variants)
 
     def trial(self, replication: int, design: str) -> Trial:
         return next(self.trials(replication, [Variant.of(self.scenario, design, self.cuts)]))
@@ -87,14 +91,25 @@ class Study:
     def _run(self, replication: int, results: Results, r: int) -> None:
         scenario, columns = self.scenario, None
         own = [(e, name) for e, name in enumerate(self.estimators) if name != ANCOVA]
+        others = {
+            name: self.patients(replication, name) for name in scenario.asked_outcomes if name
+        }
         for d, trial in enumerate(self.trials(replication, list(self.variants.values()))):
             results.guessed[r, d] = guessed_right(trial.engine)
-            if columns is None and ANCOVA in self.estimators:
+            if (
+                columns is None
+                and ANCOVA in self.estimators
+                and scenario.protocol.outcome.kind.by_mean
+            ):
                 columns = ancova_columns(scenario, trial.patients, self.cuts)
             for s, size in enumerate(scenario.analysis_sizes):
-                cut = Cut(scenario, trial, np.arange(size))
+                cut = Cut(scenario, trial, trial.patients, size)
                 if self.designs[d] not in RIVALS:
                     cut.by_gbar(own, results, (r, d, s))
+                    for name, patients in others.items():
+                        Cut(scenario, trial, patients, size, name).by_gbar(own, results, (r, d, s))
+                elif columns is None:
+                    cut.by_regression(self.estimators.index(ANCOVA), results, (r, d, s))
                 if columns is not None:
                     cut.by_ancova(columns, self.estimators.index(ANCOVA), results, (r, d, s))
 

@@ -8,7 +8,7 @@ from gbar.simulation.scenario import Scenario
 
 
 class Row(Value):
-    """A ratio's bias, variance and MSE are those of its log. What does not apply is null."""
+    """Bias, variance and MSE are on the test's scale, as a log. What does not apply is null."""
 
     design: str
     estimator: str
@@ -107,4 +107,5 @@ def estimand_label(question: Question) -> str:
         filter(None, [question.regime, question.arm, question.contrast, question.versus])
     )
     label = f"{question.estimand}({regimes})" if regimes else question.estimand
+    label += f" of {question.outcome}" if question.outcome else ""
     return f"{label} in {question.subgroup}" if question.subgroup else label

@@ -9,11 +9,12 @@ from pydantic import Field, model_validator
 
 from gbar.arrays import Flags, Floats, Ints
 from gbar.errors import InvalidInput, shown
-from gbar.inference.estimands import RATIOS, EstimatorName, Question
+from gbar.inference.estimands import MEANS, EstimatorName, Question
 from gbar.protocol import DesignKind, Label, Protocol, Value
 from gbar.protocol.balance import SITE
 from gbar.protocol.design import MAX_SITES
 from gbar.protocol.files import read_model
+from gbar.protocol.kinds.time_to_event import MAX_DAYS
 from gbar.protocol.platform import ArmChange
 from gbar.protocol.values import choose, listed
 
@@ -34,13 +35,31 @@ class TimedChange(ArmChange):
     after: int = Field(ge=1, description="The number enrolled when it is made")
 
 
-class Scenario(Value):
-    description: str = ""
-    protocol: Protocol
-    covariates: dict[str, Formula] = Field({}, max_length=200)
+class Formulas(Value):
+    """How an outcome comes about. `mean` may be a risk, a rate, a median time or a log odds."""
+
     mean: Formula = "0.5"
     sd: Formula = "1"
     noise: Literal["normal", "lognormal", "student"] = "normal"
+    shape: Formula = Field("1", description="Weibull's, for a time to event")
+    censoring: Formula = Field("0", description="The yearly rate of loss to follow-up")
+    shares: tuple[SiteSize, ...] = Field(
+        (), max_length=200, description="Of levels, at a mean of 0"
+    )
+    exposure: Formula = "1"
+    dispersion: float = Field(0, ge=0, le=100, description="A count's variance is μ + this × μ²")
+
+
+class Scenario(Formulas):
+    description: str = ""
+    protocol: Protocol
+    covariates: dict[str, Formula] = Field({}, max_length=200)
+    secondary_outcomes: dict[Label, Formulas] = Field({}, max_length=20)
+    accrual_days: float = Field(730, gt=0, le=MAX_DAYS)
+    visit_days: float = Field(0, ge=0, le=MAX_DAYS, description="Between reports of survival")
+    last_follow_up_days: float | None = Field(
+        None, ge=0, le=MAX_DAYS, description="From the last enrolment to the last analysis"
+    )
     sites: tuple[SiteSize, ...] = Field((), max_length=MAX_SITES)
     site_effects: tuple[float, ...] = Field((), max_length=MAX_SITES)
     arm_changes: tuple[TimedChange, ...] = Field((), max_length=50)
@@ -72,6 +91,12 @@ class Scenario(Value):
                 raise ValueError("designs: 'benefit' is for trials with two arms")
         if ANCOVA in self.estimators and self.protocol.later_stages:
             raise ValueError("estimators: 'ancova' is for trials with one stage")
+        by_mean = self.protocol.outcome.kind.by_mean
+        for name in (*self.designs, *self.estimators):
+            if name.startswith(("oracle", "benefit", ANCOVA)) and not by_mean:
+                raise ValueError(f"{name!r} is for a continuous or binary outcome")
+        for given in self.secondary_outcomes:
+            choose("secondary_outcomes", given, [o.name for o in self.protocol.secondary_outcomes])
         _ = self.questions, self.stratified_by  # each refuses a name that the protocol lacks
         return self
 
@@ -118,15 +143,46 @@ class Scenario(Value):
         """With several arms or contrasts, an estimand that names none is asked of them all."""
         protocol, families = self.final, []
         has_family = len(protocol.arms) > 2 or protocol.analysis.contrasts
-        for question in self.estimands:
+        for question in (asked.resolved(protocol) for asked in self.estimands):
             names_none = (question.arm, question.versus, question.contrast) == (None,) * 3
-            is_wide = has_family and names_none and question.estimand in ("ate", *RATIOS)
+            is_wide = (
+                has_family and names_none and question.estimand not in (*MEANS, "regime_contrast")
+            )
             families.append(question.family(protocol) if is_wide else [question.named(protocol)])
         return families
 
     @cached_property
     def questions(self) -> list[Question]:
         return [question for family in self._families for question in family]
+
+    @cached_property
+    def asked_outcomes(self) -> dict[str | None, list[int]]:
+        """The places of the questions about each outcome. The primary one is always there."""
+        places: dict[str | None, list[int]] = {None: []}
+        for place, question in enumerate(self.questions):
+            places.setdefault(question.outcome, []).append(place)
+        return places
+
+    def formulas(self, outcome: str | None) -> Formulas:
+        given = {self.protocol.outcome_name(n): own for n, own in self.secondary_outcomes.items()}
+        return self if outcome is None else given.get(outcome, Formulas())
+
+    def entry_days(self, rows: Ints | int) -> Floats:
+        return np.multiply(rows, self.accrual_days / self.analysis_sizes[-1])
+
+    def day_of(self, size: int, outcome: str | None) -> float:
+        """When a time to event is analysed: once that many units could have reached the horizon."""
+        declared = self.protocol.outcomes[outcome]
+        wait = (declared.horizon_days or 0) + (declared.reporting_lag_days or 0) + 1e-3
+        if size == self.analysis_sizes[-1] and self.last_follow_up_days is not None:
+            wait = self.last_follow_up_days
+        return float(self.entry_days(size - 1)) + wait
+
+    def has_rivals(self, question: Question) -> bool:
+        """Whether best practice's analysis answers it, or at least tests the same thing."""
+        default = self.protocol.outcome.kind.default_estimand
+        is_usual = (question.outcome, question.estimand) == (None, default)
+        return is_usual and not self.protocol.later_stages
 
     @property
     def family_size(self) -> int:
@@ -136,7 +192,8 @@ class Scenario(Value):
     @property
     def has_bounds(self) -> bool:
         protocol = self.protocol
-        return not (protocol.later_stages or protocol.closed_arms or self.arm_changes)
+        is_simple = not (protocol.later_stages or protocol.closed_arms or self.arm_changes)
+        return is_simple and protocol.outcome.kind.by_mean
 
     @property
     def site_sizes(self) -> tuple[float, ...]:
@@ -152,12 +209,11 @@ class Scenario(Value):
 
     @property
     def baselines(self) -> tuple[str, ...]:
-        """What the designs are compared with. ANCOVA answers for one stage's differences only."""
+        """What the designs are compared with."""
         if self.compare is False:
             return ()
         asked = (*RIVALS, ONE_TO_ONE) if self.compare is True else self.compare
-        differences = any(question.estimand == "ate" for question in self.questions)
-        has_rivals = differences and not self.protocol.later_stages
+        has_rivals = any(map(self.has_rivals, self.questions))
         return tuple(name for name in asked if has_rivals or name not in RIVALS)
 
     @property

@@ -51,6 +51,7 @@ class Pilot:
             covariates=covariates,
             categorical=categorical,
             arms=partial(_every_arm, control, protocol) if every_arm else None,
+            stated=protocol.outcome if protocol else None,
             **self.reading,
         )
 
@@ -108,6 +109,13 @@ def set_up(
     chosen = parse(Scenario, document)
     if pilot and len(chosen.final.arms) > len(chosen.protocol.arms):
         raise InvalidInput("--pilot: has no patients for an arm that `arm_changes` opens")
+    if pilot and len(chosen.asked_outcomes) > 1:
+        raise InvalidInput("--pilot: gives the primary outcome alone")
+    moved = chosen.drift or chosen.site_effects
+    if pilot and moved and not chosen.protocol.outcome.kind.by_mean:
+        raise InvalidInput(
+            "--pilot: only a continuous or binary outcome takes a drift or site effects"
+        )
     return chosen, population or FormulaPopulation(chosen)
 
 

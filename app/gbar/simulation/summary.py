@@ -4,8 +4,10 @@ from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import expit
 
 from gbar.inference.intervals import critical_z
+from gbar.protocol.kinds import QUANTITIES
 from gbar.simulation.error_rates import family_rows, monitoring
 from gbar.simulation.measured import fields, ratio, squares
 from gbar.simulation.replications import Study
@@ -16,6 +18,8 @@ from gbar.simulation.truth import Truth
 from gbar.simulation.verdicts import conclude
 from gbar.simulation.yardstick import yardsticks
 
+_REPORTED = {"identity": float, "log": np.exp, "logit": expit}
+
 
 def summarize(study: Study, truth: Truth, results: Results) -> Report:
     scenario = study.scenario
@@ -25,7 +29,8 @@ def summarize(study: Study, truth: Truth, results: Results) -> Report:
         return [
             _row(study, truth, results, study.designs.index(d), q, study.estimators.index(e), s)
             for d, (q, question), e, s in product(designs, questions, estimators, sizes)
-            if not np.isnan(truth.values[s, q]) and (e != ANCOVA or question.estimand == "ate")
+            if not np.isnan(truth.values[s, q])
+            and (e != ANCOVA or (question.estimand, question.outcome) == ("ate", None))
         ]
 
     own = rows(list(scenario.compared_designs), list(scenario.estimators))
@@ -84,7 +89,7 @@ def _row(study: Study, truth: Truth, results: Results, d: int, q: int, e: int, s
             figures["relative_variance"] = ratio(ours, theirs)
             figures["patients_saved"] = size * (ratio(theirs, ours) - 1)
     family, asked = scenario.final.comparisons, question.comparison(scenario.final)
-    is_bounded = question.estimand == "ate" and not question.subgroup and asked in family
+    is_bounded = scenario.has_rivals(question) and not question.subgroup and asked in family
     if truth.oracle_bounds is not None and is_bounded and study.designs[d] not in RIVALS:
         c = family.index(asked)
         figures["variance_bound"] = truth.oracle_bounds[c] + results.excess[:, d, s, c]
@@ -95,7 +100,7 @@ def _row(study: Study, truth: Truth, results: Results, d: int, q: int, e: int, s
             "estimand": estimand_label(question),
             **question.model_dump(include={"arm", "versus", "contrast"}),
             "n": size,
-            "truth": np.exp(true) if question.estimand.endswith("ratio") else true,
+            "truth": _REPORTED[QUANTITIES[question.estimand].scale](true),
             "not_estimable": int(np.sum(~usable)),
         }
         | fields(figures)

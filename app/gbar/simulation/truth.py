@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from gbar.arrays import Flags, Floats
 from gbar.errors import InvalidInput
 from gbar.inference.estimands import Estimand, Question
+from gbar.inference.kinds import METHODS
 from gbar.protocol import Protocol
+from gbar.simulation import kinds
 from gbar.simulation.patients import Patients, Population, draw_patients
 from gbar.simulation.scenario import Scenario
 
@@ -21,7 +23,9 @@ _AT_ONCE = 50_000
 class Truth:
     """The bounds are P D(Q₀, g)², for a one-stage trial whose arms are always open."""
 
-    values: Floats  # sizes × questions; the log of a ratio. NaN until the arms are open together
+    values: (
+        Floats  # sizes × questions; on the scale of its test. NaN until the arms are open together
+    )
     oracle_bounds: Floats | None  # for each of the protocol's comparisons, at the optimum for all
     equal_bound: float | None  # their sum under equal shares
 
@@ -37,17 +41,21 @@ class Truth:
         moves = scenario.drift or scenario.arm_changes or any("time" in f for f in formulas)
         values = []
         for size in sizes if moves else sizes[-1:]:
-            sums, bounds = np.zeros((len(questions), 3)), []
-            places = (np.arange(_AT_ONCE) + 0.5) / _AT_ONCE * size
-            offered = scenario.offered(places)
-            for seed in range(_PATIENTS // _AT_ONCE):
-                time = places / sizes[-1]
-                patients = draw_patients(scenario, population, time, seed, stratified=True)
-                sums += [_sums(protocol, q, patients, offered) for q in questions]
-                if scenario.has_bounds:
+            sums: list[Any] = [0.0] * len(questions)
+            places, bounds = (np.arange(_AT_ONCE) + 0.5) / _AT_ONCE * size, []
+            offered, time = scenario.offered(places), places / sizes[-1]
+            for seed, outcome in product(range(_PATIENTS // _AT_ONCE), scenario.asked_outcomes):
+                patients = draw_patients(scenario, population, time, seed, True, outcome)
+                summed = _sums if protocol.outcomes[outcome].kind.by_mean else _summed_numbers
+                for q in scenario.asked_outcomes[outcome]:
+                    sums[q] += summed(protocol, questions[q], patients, offered)
+                if scenario.has_bounds and outcome is None:
                     bounds.append(_bounds(protocol, patients))
             values.append(
-                [_value(protocol, q, *row) for q, row in zip(questions, sums, strict=True)]
+                [
+                    _value(protocol, q, *own) if own.ndim == 1 else _of_numbers(protocol, q, own)
+                    for q, own in zip(questions, sums, strict=True)
+                ]
             )
         table = np.broadcast_to(values, (len(sizes), len(questions)))
         if not bounds:
@@ -96,6 +104,28 @@ def _sums(protocol: Protocol, question: Question, patients: Patients, offered: F
             chance = np.where(patients.eligible[path], wanted, np.equal(arms, 0)).prod(axis=1)
             sums[slot] += np.sum(members * chance * patients.means[path])
     return sums
+
+
+def _summed_numbers(
+    protocol: Protocol, question: Question, patients: Patients, offered: Flags
+) -> Floats:
+    """For each arm, the number of members and then the sums of their `kinds.numbers`."""
+    estimand = Estimand.of(protocol, question, patients.covariates[0])
+    members = offered[:, estimand.arms].all(axis=1)
+    members = members if estimand.members is None else members & estimand.members
+    kind, by_arm = (
+        protocol.outcomes[question.outcome].kind,
+        zip(patients.outcomes, patients.extents, strict=True),
+    )
+    return np.array([[members.sum(), *kinds.numbers(kind, *own) @ members] for own in by_arm])
+
+
+def _of_numbers(protocol: Protocol, question: Question, sums: Floats) -> float:
+    if not sums[0, 0]:
+        return _value(protocol, question, 0, 0, 0)
+    estimand = Estimand.of(protocol, question, np.empty((0, len(protocol.covariates))))
+    method = METHODS[protocol.outcomes[question.outcome].kind.name]
+    return float(method.formula(estimand.name, estimand.by_arm, sums[:, 1:] / sums[0, 0]))
 
 
 def _value(

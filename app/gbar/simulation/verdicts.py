@@ -14,7 +14,9 @@ def conclude(study: Study, truth: Truth, beside: list[Yardstick], rows: list[Row
     """From the last analysis of each design. `beside` holds each against best practice."""
     if study.replications < _LEAST_FOR_VERDICTS:
         return [f"{study.replications} replications are too few to conclude anything."]
-    scenario, verdicts = study.scenario, [_against_best_practice(found) for found in beside]
+    scenario = study.scenario
+    analysis = "ANCOVA" if scenario.protocol.outcome.kind.by_mean else "the usual regression"
+    verdicts = [_against_best_practice(found, analysis) for found in beside]
     nominal = 1 - scenario.protocol.analysis.alpha
     family = [estimand_label(question) for question in scenario.questions[: scenario.family_size]]
     last = scenario.estimators[0], scenario.analysis_sizes[-1]
@@ -39,11 +41,11 @@ def conclude(study: Study, truth: Truth, beside: list[Yardstick], rows: list[Row
     return verdicts
 
 
-def _against_best_practice(found: Yardstick) -> str:
+def _against_best_practice(found: Yardstick, analysis: str) -> str:
     needed, error, size = found.patients_needed, found.mc_error["patients_needed"], found.n
     figure = (
-        f"Best practice (permuted blocks and ANCOVA) needs {needed:,.0f} ± {max(error, 1):,.0f} "
-        f"patients for the power that {found.design} has with {size:,}."
+        f"Best practice (permuted blocks and {analysis}) needs {needed:,.0f} "
+        f"± {max(error, 1):,.0f} patients for the power that {found.design} has with {size:,}."
     )
     if abs(needed - size) > max(2 * error, _NOTICEABLE * size):
         if needed > size:

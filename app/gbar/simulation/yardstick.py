@@ -19,12 +19,17 @@ from gbar.simulation.truth import Truth
 POWER = 0.8
 ALL_COMPARISONS = "all comparisons"
 _LEAST_FOR_CONTROLS = 30
+_LEAST_DRIFT = 0.5
+
+Place = tuple[Flags, int, int, int, int]
 
 
 def yardsticks(study: Study, truth: Truth, results: Results) -> Iterator[Yardstick]:
     """The first estimator beside ANCOVA: under each rival, and on its own trials if asked for."""
     scenario = study.scenario
-    subjects = [[q] for q, question in enumerate(scenario.questions) if question.estimand == "ate"]
+    subjects = [
+        [q] for q, question in enumerate(scenario.questions) if scenario.has_rivals(question)
+    ]
     if scenario.family_size > 1 and [0] in subjects:
         subjects.insert(0, list(range(scenario.family_size)))
     for design in scenario.compared_designs:
@@ -50,6 +55,13 @@ def _beside(
     both = ~np.isnan(sum(results.values[:, d, s, q, e] for d, e in sides for q in questions))
     if both.sum() < 3:
         return None
+    label = estimand_label(scenario.questions[questions[0]])
+    names = {"design": designs[0], "rival": designs[1], "n": size}
+    names["estimand"] = ALL_COMPARISONS if len(questions) > 1 else label
+    if not scenario.protocol.outcome.kind.by_mean:
+        places = [[(both, d, s, q, e) for q in questions] for d, e in sides]
+        found = _by_power(results, places, size, scenario.protocol.analysis.alpha)
+        return Yardstick.model_validate(names | fields(found)) if found else None
     # Each is sides × trials, summed over the questions.
     plain, variance, detectable, power = np.sum(
         [[_terms(study, truth, results, (both, d, s, q, e)) for d, e in sides] for q in questions],
@@ -65,15 +77,32 @@ def _beside(
         "plain_variance_ratio": ratio(*plain),
         "power_gain": (power[0] - power[1]) / len(questions),
     }
-    label = estimand_label(scenario.questions[questions[0]])
-    names = {"design": designs[0], "rival": designs[1], "n": size}
-    names["estimand"] = ALL_COMPARISONS if len(questions) > 1 else label
     return Yardstick.model_validate(names | fields(figures))
 
 
-def _terms(
-    study: Study, truth: Truth, results: Results, at: tuple[Flags, int, int, int, int]
-) -> list[Floats]:
+def _by_power(
+    results: Results, sides: Sequence[Sequence[Place]], size: int, alpha: float
+) -> dict[str, ArrayLike]:
+    """Where the two sides estimate different things, only their tests can be compared.
+
+    A test's mean z goes as √n. With no effect there is nothing to compare.
+    """
+    z = np.array(
+        [[results.scores(at, 0) * np.sign(results.values[at]) for at in side] for side in sides]
+    )
+    drifts = (z * np.sign(z.mean(axis=2, keepdims=True))).mean(axis=1)
+    if drifts.mean(axis=1).min() < _LEAST_DRIFT:
+        return {}
+    power, relative = (np.abs(z) > critical_z(alpha)).mean(axis=1), power_of(ratio(*drifts), -2)
+    return {
+        "patients_needed": size * power_of(relative, -1),
+        "variance_ratio": relative,
+        "plain_variance_ratio": relative,
+        "power_gain": power[0] - power[1],
+    }
+
+
+def _terms(study: Study, truth: Truth, results: Results, at: Place) -> list[Floats]:
     """The variance without and with controls, the detectable effect's square, and the power."""
     alpha = study.scenario.protocol.analysis.alpha
     plain = variance = squares(results.values[at])

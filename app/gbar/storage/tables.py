@@ -137,8 +137,14 @@ assignments = _history(
     Index("assignments_by_code", "code"),
 )
 
-# A unit's latest row counts. A null value declares the outcome missing.
-outcomes = _history("outcomes", required("sequence", Integer), Column("value", Double))
+# A unit's latest row for each outcome counts. A null value declares the outcome missing.
+outcomes = _history(
+    "outcomes",
+    required("sequence", Integer),
+    Column("value", Double),
+    Column("outcome", Text),  # a secondary one's name
+    Column("extent", Double),  # the days followed, or the exposure
+)
 
 corrections = _history(
     "corrections",

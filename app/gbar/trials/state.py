@@ -8,10 +8,11 @@ import numpy as np
 from pydantic import Field
 from sqlalchemy import Table
 
-from gbar.arrays import Flags, Growing, Ints
+from gbar.arrays import Flags, Floats, Growing, Ints
 from gbar.design.engine import Engine
 from gbar.errors import Conflict, NotFound, shown
 from gbar.protocol import Protocol, Value
+from gbar.protocol.kinds import Result
 from gbar.protocol.values import listed
 from gbar.storage import tables
 from gbar.storage.chain import Head, Row
@@ -38,7 +39,11 @@ class PlanAmendment(Value):
 
 
 def plan_changes(old: Protocol, new: Protocol) -> list[str]:
-    before, after = (dict(p.analysis, planned_size=p.planned_size) for p in (old, new))
+    before, after = (
+        dict(p.analysis, planned_size=p.planned_size, secondary_outcomes=p.secondary_outcomes)
+        | {"reporting_lag_days": p.outcome.reporting_lag_days}
+        for p in (old, new)
+    )
     return [name for name in after if before[name] != after[name]]
 
 
@@ -58,7 +63,7 @@ class TrialState:
         self._earlier_ids: dict[int, list[str]] = {}
         self.first_outcome_entry = 0
         self.enrolled_at = Growing()
-        self.reported = Growing(fill=False, dtype=bool)  # an outcome, or that it is missing
+        self._reported: dict[str | None, Growing] = {}
         self.flags: dict[str, set[int]] = {"withdrawn": set(), "randomized_in_error": set()}
         self._key_ends: dict[str, str] = {}  # by id: the time from which it is refused
         self._excludes = False  # units randomized in error
@@ -124,25 +129,55 @@ class TrialState:
         marked[list(self.flags[flag])] = True
         return marked
 
-    def window_closed(self, at: str) -> Flags:
-        days = self.protocol.outcome.follow_up_days
-        return self.enrolled_at.rows + DAY * (np.inf if days is None else days) <= seconds(at)
+    # Below, `outcome` is a secondary outcome's name, or None for the primary one.
 
-    def settled(self) -> Flags:
-        """Units from which nothing more is awaited."""
-        return self.reported.rows | self.flagged("withdrawn") | (self.status == "locked")
+    def reported(self, outcome: str | None = None) -> Flags:
+        """Units that have a result, or a report that it is missing."""
+        if (column := self._reported.get(outcome)) is None:
+            column = self._reported[outcome] = Growing(fill=False, dtype=bool)
+        column.add(len(self) - len(column.rows))
+        return column.rows
 
-    def analysis_set(self, at: str) -> Ints:
-        """With a follow-up window, an early outcome waits for it, so early events gain no lead."""
-        windowed = self.protocol.outcome.follow_up_days is not None and self.status != "locked"
-        ready = self.window_closed(at) if windowed else self.settled()
-        return np.flatnonzero(ready & self.engine.cohort.included)
+    def result(self, row: int, outcome: str | None = None) -> Result | None:
+        value, extent = (float(column[row]) for column in self.engine.cohort.results(outcome))
+        return None if np.isnan(value) else Result(value, None if np.isnan(extent) else extent)
 
-    def outcome_statuses(self, at: str) -> np.ndarray:
-        """Each unit's `OutcomeStatus`."""
-        observed = ~np.isnan(self.engine.cohort.outcomes)
-        conditions = [observed, self.settled(), self.window_closed(at)]
-        return np.select(conditions, ["observed", "missing", "overdue"], "pending")
+    def settled(self, outcome: str | None = None) -> Flags:
+        return self.reported(outcome) | self.flagged("withdrawn") | (self.status == "locked")
+
+    def _elapsed(self, at: str) -> Floats:
+        return (seconds(at) - self.enrolled_at.rows) / DAY
+
+    def analysis_set(
+        self, at: str, outcome: str | None = None, pretended: bool = False
+    ) -> tuple[Ints, Floats | None]:
+        """The rows that are analysed at that time, and every unit's `Kind.reach`."""
+        cohort, final = self.engine.cohort, self.status == "locked" and not pretended
+        ready, reach = self.protocol.outcomes[outcome].analysed(
+            self._elapsed(at), cohort.results(outcome)[1], self.settled(outcome), final
+        )
+        return np.flatnonzero(ready & cohort.included), reach
+
+    def matured(self, at: str) -> int:
+        """The analysed units that count toward a look."""
+        rows, reach = self.analysis_set(at)
+        return (
+            len(rows)
+            if reach is None
+            else int(self.protocol.outcome.kind.matured(reach[rows]).sum())
+        )
+
+    def outcome_statuses(self, at: str, outcome: str | None = None) -> np.ndarray:
+        """Each unit's `OutcomeStatus`. Until it is due, none tells an event from follow-up."""
+        declared, (values, extents) = (
+            self.protocol.outcomes[outcome],
+            self.engine.cohort.results(outcome),
+        )
+        is_due = self._elapsed(at) >= (np.inf if declared.due_days is None else declared.due_days)
+        has_ended = self.flagged("withdrawn") | (self.status == "locked")
+        is_short = is_due & ~has_ended & declared.kind.is_unfinished(values, extents)
+        conditions = [is_short, ~np.isnan(values), self.settled(outcome), is_due]
+        return np.select(conditions, ["overdue", "observed", "missing", "overdue"], "pending")
 
     def load(self, read: Callable[[Table], Iterable[list[Row]]]) -> "TrialState":
         """Take in new history. `read` gives a table's rows in order, in pages."""
@@ -206,7 +241,6 @@ class TrialState:
         added = cohort.enroll(len(new))
         cohort.sites[added] = [cohort.site_code(row["site"]) for row in new]
         self.enrolled_at.add(len(new))[:] = [seconds(row["at"]) for row in new]
-        self.reported.add(len(new))
         for index, stage in enumerate(self.protocol.stages):
             if group := [row for row in rows if row["stage"] == index + 1]:
                 positions = _positions(group)
@@ -217,12 +251,12 @@ class TrialState:
     def _outcomes(self, rows: list[Row]) -> None:
         self.first_outcome_entry = self.first_outcome_entry or rows[0]["entry"]
         # A unit's second row in a page is a change of its own, and must be counted as one.
-        has_repeats = len({row["sequence"] for row in rows}) < len(rows)
-        for group in [[row] for row in rows] if has_repeats else [rows]:
-            positions = _positions(group)
-            values = np.array([row["value"] for row in group], dtype=float)
-            self.engine.cohort.record(positions, values)
-            self.reported.rows[positions] = True
+        is_plain = len({row["sequence"] for row in rows if not row["outcome"]}) == len(rows)
+        for group in [rows] if is_plain else [[row] for row in rows]:
+            positions, name = _positions(group), group[0]["outcome"]
+            values, extents = np.array([(r["value"], r["extent"]) for r in group], dtype=float).T
+            self.engine.cohort.record(positions, values, extents, name)
+            self.reported(name)[positions] = True
 
     def _corrections(self, rows: list[Row]) -> None:
         for row in rows:

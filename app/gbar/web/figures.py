@@ -1,6 +1,7 @@
 """The dashboard's charts, from the summaries of a trial."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,14 +10,14 @@ from markupsafe import Markup
 from gbar.arrays import Floats
 from gbar.charts import Band, Bars, Line, Mark, Points, Rule, Tree, bar_chart, chart, forest
 from gbar.inference import monitoring
-from gbar.inference.estimands import RATIOS
 from gbar.protocol import Protocol
+from gbar.protocol.kinds import QUANTITIES
 from gbar.trials.results.cut import Comparison, Estimate
 from gbar.trials.results.looks import Look, Verdict
 from gbar.trials.results.summaries.allocation import Curves, Issued, Profile
 from gbar.trials.results.summaries.growth import Growth
 from gbar.trials.results.summaries.recruitment import Recruitment
-from gbar.web.questions import comparison_name, estimand_name, measure_name
+from gbar.web.questions import comparison_name, estimand_name
 from gbar.web.rendering import confidence, exact
 
 MOST_SITES = 12
@@ -33,12 +34,12 @@ def estimates(protocol: Protocol, growth: Growth, looks: Sequence[Verdict]) -> M
         Line("Anytime-valid", sizes, growth.column("anytime_high"), dashed=True),
     ]
     at_looks = [look.result.n_analyzed for look in looks]
-    critical = np.array([look.repeated_ci_high - look.result.estimate for look in looks])
-    marks.append(Points("Boundary", at_looks * 2, [*critical, *-critical]))
+    critical = [replace(look.result.inference, value=0).interval(look.boundary) for look in looks]
+    marks.append(Points("Boundary", np.repeat(at_looks, 2), critical))
     in_view = growth.column("ci_low") + growth.column("ci_high")
-    in_view += [latest.anytime_low, latest.anytime_high, *critical[-1:], *-critical[-1:]]
-    if "mean" not in latest.estimand:
-        marks.append(Rule("", nothing := float(latest.estimand in RATIOS)))
+    in_view += [latest.anytime_low, latest.anytime_high, *np.ravel(critical[-1:])]
+    if (nothing := QUANTITIES[latest.estimand].null) is not None:
+        marks.append(Rule("", nothing))
         in_view.append(nothing)
     # The first anytime-valid intervals are so wide that they would flatten all the rest.
     margin = 0.08 * (max(in_view) - min(in_view))
@@ -79,8 +80,8 @@ def verdicts(protocol: Protocol, look: Look) -> Markup:
 
 def _forest(protocol: Protocol, any_one: Estimate, trees: Sequence[Tree], outer: str) -> Markup:
     intervals = f"{confidence(any_one.alpha)} CI, alone", outer
-    label, nothing = measure_name(protocol, any_one.estimand), float(any_one.estimand in RATIOS)
-    return forest("The comparisons", label, trees, intervals, nothing)
+    quantity = protocol.outcomes[any_one.outcome].kind.estimands[any_one.estimand]
+    return forest("The comparisons", quantity.title, trees, intervals, quantity.null or 0)
 
 
 def planned_boundaries(protocol: Protocol, looks: Sequence[Look]) -> tuple[Floats, Floats]:
@@ -115,7 +116,7 @@ def boundaries(protocol: Protocol, looks: Sequence[Look], growth: Growth | None 
     sizes, critical = planned_boundaries(protocol, looks)
     if not protocol.is_one_pair:
         return _family_boundaries(protocol, looks, float(sizes.max()))
-    between = (growth.column("n_analyzed"), growth.column("z")) if growth else ((), ())
+    between = (growth.matured, growth.column("z")) if growth else ((), ())
     marks: list[Mark] = [
         Line("Between looks", *between),
         Points("Looks", sizes[: len(looks)], [look.z for look in looks]),

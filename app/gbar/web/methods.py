@@ -120,7 +120,9 @@ def _adaptation(protocol: Protocol) -> Iterator[str]:
 
 def _analysis(protocol: Protocol) -> Iterator[str]:
     plan, outcome = protocol.analysis, protocol.outcome
-    measure, between = outcome.kind.measure, "the arms"
+    kind, between = outcome.kind, "the arms"
+    measure = kind.estimands[kind.default_estimand].title.lower()
+    measure += f" at {outcome.horizon_days:g} days" if outcome.horizon_days else ""
     if plan.contrasts:
         between = f"the arms in each contrast ({_series([one.name for one in plan.contrasts])})"
     elif not protocol.is_one_pair:
@@ -128,7 +130,7 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
     if protocol.later_stages:
         between = "giving the second arm at every stage and giving the first"
     yield (
-        f"The difference in {measure} between {between} is estimated by targeted maximum "
+        f"The {measure} between {between} is estimated by targeted maximum "
         "likelihood with weights from ḡ, averaged over the analysed participants (ADL-TMLE)"
         + (", by sequential regression." if protocol.later_stages else ".")
     )
@@ -151,7 +153,14 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
     yield "Participants are analysed in the arm they were randomized to" + (
         ", leaving out those randomized in error." if plan.exclude_randomized_in_error else "."
     )
-    if outcome.follow_up_days is None:
+    if kind.times:
+        lag = outcome.reporting_lag_days
+        yield (
+            f"Follow-up counts up to {f'{lag:g} days before ' if lag else ''}the data cut. For "
+            "each time of follow-up, ḡ is averaged over those who could have reached it. "
+            "Censoring is allowed for by weighting with a Cox model on the arm and the covariates."
+        )
+    elif outcome.follow_up_days is None:
         yield "They enter the analysis once their outcome is reported or is known to be missing."
     else:
         yield (
@@ -163,6 +172,11 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
         "observed. Standard errors come from the influence curve, and intervals use Student's t "
         "where few participants or heavy tails make them uncertain."
     )
+    if names := [one.name for one in protocol.secondary_outcomes]:
+        yield (
+            f"Secondary outcomes ({_series(names)}) are analysed likewise, each with its own ḡ. "
+            "They do not steer the design, and are not adjusted for their number."
+        )
     if len(protocol.comparisons) > 1:
         yield (
             "Intervals and p-values are adjusted over the comparisons by Dunnett's method, with "
@@ -175,9 +189,15 @@ def _monitoring(protocol: Protocol) -> Iterator[str]:
     if plan.looks is None:
         yield f"Tests are two-sided at α = {plan.alpha:g}, and no interim looks are planned."
         return
+    has_horizon = protocol.outcome.horizon_days
+    counted_ones = (
+        "participants who could have reached the horizon"
+        if has_horizon
+        else "analysed participants"
+    )
     shares = _series([f"{100 * fraction:.3g}%" for fraction in plan.looks.fractions])
     yield (
-        f"Looks are planned at {shares} of {protocol.planned_size:,} analysed participants. "
+        f"Looks are planned at {shares} of {protocol.planned_size:,} {counted_ones}. "
         f"Boundaries come from Lan-DeMets spending of {SPENDING[plan.looks.spending]} type, at "
         f"the sizes actually reached, with a two-sided α of {plan.alpha:g} in all. Their error "
         "rate under an adaptive design rests on simulation."

@@ -19,43 +19,41 @@ def comparison_name(protocol: Protocol, about: About) -> str:
 
 def estimand_name(protocol: Protocol, about: Question | Estimate) -> str:
     first, second = _sides(protocol, about)
-    if about.contrast:
-        first, second = (f"the {sign} side of {about.contrast}" for sign in ("plus", "minus"))
-    ratios = protocol.outcome.kind.ratios.items()
-    return {
-        "ate": f"Effect: {about.contrast or f'{first} − {second}'}",
-        "mean_control": f"Mean under {second}",
-        "mean_treatment": f"Mean under {first}",
-        **{name: f"{text}: {about.contrast or f'{first} / {second}'}" for name, text in ratios},
-        "regime_mean": "Mean under a regime",
-        "regime_contrast": "Difference between two regimes",
-    }[about.estimand]
+    kind = protocol.outcomes[about.outcome].kind
+    name = kind.default_estimand if about.estimand == "default" else about.estimand
+    title, scale, compares = kind.estimands[name]
+    if name.startswith("regime"):
+        return "Difference between two regimes" if compares else "Mean under a regime"
+    if not compares:
+        side = name.endswith("control")
+        arm = (
+            f"the {('plus', 'minus')[side]} side of {about.contrast}"
+            if about.contrast
+            else (first, second)[side]
+        )
+        return f"{'Mean' if kind.by_mean else title} under {arm}"
+    sign = {"identity": "−", "log": "/", "logit": "over"}[scale]
+    return f"{'Effect' if name == 'ate' else title}: {about.contrast or f'{first} {sign} {second}'}"
 
 
-def measure_name(protocol: Protocol, estimand: str) -> str:
-    """What a comparison gives, whichever arms it is of."""
-    kind = protocol.outcome.kind
-    return kind.ratios.get(estimand, f"Difference in {kind.measure}")
-
-
-def choices(protocol: Protocol) -> dict[str, dict[str, str]]:
+def choices(protocol: Protocol, outcome: str | None) -> dict[str, dict[str, str]]:
     """For each field of the form that applies to this trial, its values and their names."""
-    plan, fields = protocol.analysis, {}
-    estimands = ["ate", "mean_control", "mean_treatment", *protocol.outcome.kind.ratios]
-    optional = {}
+    plan, kind, fields, optional = protocol.analysis, protocol.outcomes[outcome].kind, {}, {}
+    has_regimes = kind.by_mean and (plan.policies or protocol.later_stages)
+    estimands = [name for name in kind.estimands if has_regimes or not name.startswith("regime")]
     if plan.subgroups:
         optional["subgroup"] = {"": "All units"} | {g.name: g.name for g in plan.subgroups}
-    if plan.policies or protocol.later_stages:
-        estimands += ["regime_mean", "regime_contrast"]
+    if has_regimes:
         regimes = {policy.name: policy.name for policy in plan.policies}
         regimes |= {",".join(arms): " then ".join(arms) for arms in protocol.fixed_regimes}
         optional |= {"regime": regimes, "versus": regimes}
-    names = {e: estimand_name(protocol, Question(estimand=e)) for e in estimands}
+    names = {e: estimand_name(protocol, Question(estimand=e, outcome=outcome)) for e in estimands}
     if not protocol.is_one_pair:
         found = _comparisons(protocol).items()
         fields["comparison"] = {key: comparison_name(protocol, one) for key, one in found}
-        names |= {e: measure_name(protocol, e) for e in ("ate", *protocol.outcome.kind.ratios)}
-        names |= {"mean_treatment": "Mean of the first", "mean_control": "Mean of the second"}
+        sides = {"treatment": " of the first", "control": " of the second"}
+        for name in (name for name in names if not name.startswith("regime")):
+            names[name] = kind.estimands[name].title + sides.get(name.rpartition("_")[2], "")
     return fields | {"estimand": names, "estimator": dict(ESTIMATORS), **optional}
 
 
@@ -70,7 +68,7 @@ def question_in(protocol: Protocol, asked: Mapping[str, str]) -> Question:
         one = known[choose("comparison", asked.get("comparison", next(iter(known))), list(known))]
         names = {"arm": one.arm, "versus": one.versus, "contrast": one.contrast}
         fields |= {name: value for name, value in names.items() if value is not None}
-    return parse(Question, fields)
+    return parse(Question, fields).resolved(protocol)
 
 
 def _comparisons(protocol: Protocol) -> dict[str, Comparison]:

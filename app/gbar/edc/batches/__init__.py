@@ -1,7 +1,7 @@
 """Enrolments and outcomes from a file: all of it or none. See docs/imports.md."""
 
 from gbar.edc.batches.importing import import_enrolments, import_outcomes
-from gbar.edc.batches.options import EnrolmentOptions, FileOptions
+from gbar.edc.batches.options import EnrolmentOptions, OutcomeOptions
 from gbar.edc.batches.report import BadFile, ImportReport, RowProblem
 from gbar.edc.batches.source import MAX_UPLOAD_BYTES
 
@@ -9,8 +9,8 @@ __all__ = [
     "MAX_UPLOAD_BYTES",
     "BadFile",
     "EnrolmentOptions",
-    "FileOptions",
     "ImportReport",
+    "OutcomeOptions",
     "RowProblem",
     "import_enrolments",
     "import_outcomes",

@@ -4,15 +4,16 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn
 
-from gbar.edc.batches.options import EnrolmentOptions, FileOptions
+from gbar.edc.batches.options import EnrolmentOptions, FileOptions, OutcomeOptions
+from gbar.edc.batches.outcomes import read_outcomes
 from gbar.edc.batches.report import BadFile, ImportReport
-from gbar.edc.batches.rows import Batch, Row, read_enrolments, read_later_stage, read_outcomes
+from gbar.edc.batches.rows import Batch, Row, read_enrolments, read_later_stage
 from gbar.edc.batches.units import check_new_ids, find_units
 from gbar.errors import Conflict, InvalidInput, TooLarge
 from gbar.protocol import Protocol
 from gbar.trials.access.roles import Caller, Permission
 from gbar.trials.conduct.enrolment import Assignment, advance, enroll
-from gbar.trials.conduct.reporting import record_outcome
+from gbar.trials.conduct.outcomes import read_report, record_outcome, undone
 from gbar.trials.service import Change, Service
 
 MAX_NEW_ENROLMENTS = 1000
@@ -69,22 +70,22 @@ def _require_no_arm(row: Row, column: str) -> None:
 
 
 def import_outcomes(
-    service: Service, caller: Caller, data: bytes, options: FileOptions, reason: str | None = None
+    service: Service, caller: Caller, data: bytes, options: OutcomeOptions
 ) -> ImportReport:
-    """Only `reason` allows corrections, so an old file cannot undo one by itself."""
-    batch = read_outcomes(data, _protocol(service, caller), options, reason)
+    """Only the option `reason` allows corrections, so an old file cannot undo one by itself."""
+    batch = read_outcomes(data, _protocol(service, caller), options)
     changing, corrected = [], 0
     with service.write(caller) as change:
-        in_time = _Deadline()
-        batch.warnings.extend(find_units(change.state, batch.rows))
+        in_time, state = _Deadline(), change.state
+        batch.warnings.extend(find_units(state, batch.rows))
         for row in in_time(row for row in batch.rows if row.request):
             with row.noting_faults():
-                request = row.request.model_copy(update={"reason": reason})
+                request = row.request.model_copy(update={"reason": options.reason})
                 if _would_write(change, record_outcome, request):
                     changing.append(row)
-                    corrected += bool(
-                        change.state.reported.rows[change.state.rows[request.unit_id]]
-                    )
+                    unit = state.find(caller, request.unit_id)
+                    new = read_report(state, unit, request, change.at)
+                    corrected += bool(undone(state, unit, request.outcome, new))
         _require_sound(batch, len(changing), MAX_NEW_OUTCOMES)
         for row in in_time([] if options.dry_run else changing):
             record_outcome(change, row.request)

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field, StringConstraints
 
 from gbar.errors import InvalidInput, shown
-from gbar.protocol import Label
+from gbar.protocol import Label, Reason
 from gbar.protocol.values import choose
 from gbar.trials.access.roles import Scoped
 
@@ -58,6 +58,11 @@ class FileOptions(Scoped):
             if codes[choose("code", given, fields)].setdefault(code, value) != value:
                 raise InvalidInput(f"code: two values are given for {shown(code)}")
         return codes
+
+
+class OutcomeOptions(FileOptions):
+    outcome: Label | None = Field(None, description="The secondary outcome that the file holds")
+    reason: Reason | None = Field(None, description="Lets the file correct recorded outcomes")
 
 
 class EnrolmentOptions(FileOptions):

@@ -1,11 +1,11 @@
 """A file's rows as requests, checked against the protocol. No lock is needed for this."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from gbar.edc.batches.options import EnrolmentOptions, FileOptions
+from gbar.edc.batches.options import EnrolmentOptions
 from gbar.edc.batches.report import RowProblem
 from gbar.edc.batches.source import Source, Wanted, open_source
 from gbar.errors import Conflict, Forbidden, InvalidInput, NotFound, shown
@@ -15,7 +15,6 @@ from gbar.spelling import read_answer
 from gbar.tabular import Problem
 from gbar.trials.access.roles import Caller
 from gbar.trials.conduct.enrolment import Advance, Enrolment
-from gbar.trials.conduct.reporting import OutcomeReport
 
 _MOST_NAMED = 10
 
@@ -68,7 +67,7 @@ def read_enrolments(
     takes_distinct = all(folded(c.name) != "distinct" for c in protocol.all_covariates)
     fields += [Wanted("distinct")] * takes_distinct
     source = open_source(data, fields, options)
-    rows = _identify(_rows(source, fields, _number_readers(source, covariates)))
+    rows = identify(rows_of(source, fields, _number_readers(source, covariates)))
     for row in rows:
         site, answer = row.cells.get("site"), row.cells.get("distinct") if takes_distinct else None
         with row.noting_faults():
@@ -76,7 +75,7 @@ def read_enrolments(
                 raise Forbidden(f"site: got {shown(site)}; this key belongs to {caller.site!r}")
             protocol.check_site(caller.site or site)
         distinct = options.distinct or answer == "1" or bool(read_answer(answer or ""))
-        _request(row, Enrolment, site=site, covariates=_checked(row, covariates), distinct=distinct)
+        request(row, Enrolment, site=site, covariates=_checked(row, covariates), distinct=distinct)
 
     warnings = _absent(source, covariates) + _removed(source) + _unfinished(rows)
     later = [c.name for c in protocol.all_covariates[len(covariates) :] if source.table.has(c.name)]
@@ -97,14 +96,17 @@ def read_later_stage(data: bytes, protocol: Protocol, options: EnrolmentOptions)
     fields = [Wanted("unit_id", required=True), *own, Wanted(f"arm_{number}")]
     source = open_source(data, fields, options)
     given = [name for name in source.columns if name != "unit_id"]
-    every = _rows(source, fields, _number_readers(source, covariates))
-    rows = _identify(
+    every = rows_of(source, fields, _number_readers(source, covariates))
+    rows = identify(
         [r for r in every if r.faults or not given or any(r.cells[n] is not None for n in given)]
     )
     for row in rows:
-        _request(row, Advance, stage=number, covariates=_checked(row, covariates))
-    warnings = _absent(source, covariates) + _removed(source) + _unfinished(every)
-    return Batch(source, rows, warnings + _unused(source))
+        request(row, Advance, stage=number, covariates=_checked(row, covariates))
+    return Batch(source, rows, _absent(source, covariates) + warnings_of(source, every))
+
+
+def warnings_of(source: Source, rows: Sequence[Row]) -> list[str]:
+    return _removed(source) + _unfinished(rows) + _unused(source)
 
 
 def _number_readers(source: Source, covariates: Sequence[Covariate]) -> dict[str, Any]:
@@ -126,51 +128,7 @@ def _checked(row: Row, covariates: Sequence[Covariate]) -> dict[str, Any]:
     return values
 
 
-def read_outcomes(
-    data: bytes, protocol: Protocol, options: FileOptions, reason: str | None
-) -> Batch:
-    fields = [
-        Wanted("unit_id", True),
-        Wanted("outcome", True, comes_later=True),
-        Wanted("missing"),
-        Wanted("reason"),
-    ]
-    source = _open_outcomes(data, fields, options)
-    table = source.table
-    read = table.outcome_cells if protocol.outcome.kind.answers else table.number_cells
-    every = _rows(source, fields, {"outcome": read, "missing": table.outcome_cells})
-    for row in every:
-        row.cells |= {"missing": 1} if row.is_coded_missing else {}
-    rows = _identify(
-        [r for r in every if r.faults or r.cells["outcome"] is not None or r.cells.get("missing")]
-    )
-    for row in rows:
-        value, missing = row.cells.get("outcome"), row.cells.get("missing")
-        with row.noting_faults():
-            if missing not in (None, 0, 1):
-                raise InvalidInput(
-                    f"missing: got {shown(missing)}; allowed: yes, no, 1, 0 or nothing"
-                )
-            if value is not None:
-                protocol.outcome.check(value)
-        why = row.cells.get("reason") or reason
-        _request(row, OutcomeReport, value=value, missing=bool(missing), reason=why)
-    return Batch(source, rows, _removed(source) + _unfinished(every) + _unused(source))
-
-
-def _open_outcomes(data: bytes, fields: Sequence[Wanted], options: FileOptions) -> Source:
-    """The column is `outcome`, as in an export, or else `value`, as in POST /outcome."""
-    try:
-        return open_source(data, fields, options)
-    except InvalidInput as error:
-        if "no column named 'outcome'" in str(error):
-            renamed = options.model_copy(update={"column": [*options.column, "outcome=value"]})
-            with suppress(InvalidInput):
-                return open_source(data, fields, renamed)
-        raise
-
-
-def _rows(source: Source, fields: Sequence[Wanted], readers: dict[str, Any]) -> list[Row]:
+def rows_of(source: Source, fields: Sequence[Wanted], readers: dict[str, Any]) -> list[Row]:
     """The chosen rows. A field with no reader is text."""
     rows = [
         Row(number, {}, faults=source.unclear.get(position, []))
@@ -189,7 +147,7 @@ def _rows(source: Source, fields: Sequence[Wanted], readers: dict[str, Any]) -> 
             if meaning is not None:
                 row.cells[wanted.name] = meaning.text
                 row.unfinished |= {wanted.name} if meaning.unfinished else set()
-                if meaning.coded_missing and wanted.name == "outcome":
+                if meaning.coded_missing and wanted.name in ("outcome", "event"):
                     row.is_coded_missing = True
             elif isinstance(cell, Problem):
                 row.faults.append(f"column {shown(cell.column)}: {cell.cause}")
@@ -199,7 +157,7 @@ def _rows(source: Source, fields: Sequence[Wanted], readers: dict[str, Any]) -> 
     return [row for row, is_chosen, is_removed in kept if is_chosen and not is_removed]
 
 
-def _identify(rows: list[Row]) -> list[Row]:
+def identify(rows: list[Row]) -> list[Row]:
     for row in rows:
         if "unit_id" in row.cells:
             with row.noting_faults():
@@ -209,7 +167,7 @@ def _identify(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _request(row: Row, kind: type[Value], **fields: Any) -> None:
+def request(row: Row, kind: type[Value], **fields: Any) -> None:
     if not row.faults:
         with row.noting_faults():
             row.request = parse(kind, {"unit_id": row.unit_id, **fields})

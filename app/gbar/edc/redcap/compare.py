@@ -9,16 +9,20 @@ from collections.abc import Collection
 from typing import Any
 
 from gbar.arrays import NOT_REACHED
-from gbar.edc.redcap.layout import Place, StageLayout
+from gbar.edc import follow_up
+from gbar.edc.redcap.layout import OutcomePlace, Place, StageLayout
 from gbar.edc.redcap.problems import LOST, SIMILAR
 from gbar.edc.redcap.randomizing import Randomizer
-from gbar.edc.redcap.reading import Reader, Unusable, covariates_of, is_units_own
+from gbar.edc.redcap.reading import Reader, covariates_of, is_units_own
 from gbar.edc.redcap.record import Record
+from gbar.errors import InvalidInput
+from gbar.protocol.kinds import Kind, Result
 from gbar.protocol.values import folded
 from gbar.spelling import is_missing
-from gbar.trials.conduct import enrolment, reporting
+from gbar.trials.conduct import enrolment, outcomes, reporting
 from gbar.trials.conduct.enrolment import Assignment
-from gbar.trials.conduct.reporting import Correction, OutcomeReport
+from gbar.trials.conduct.outcomes import OutcomeReport
+from gbar.trials.conduct.reporting import Correction
 from gbar.trials.conduct.twins import likely_twins
 from gbar.trials.service import Change
 
@@ -87,8 +91,8 @@ class Comparison:
         if not (explained or record.is_distinct) and self._has_earlier_twin(row):
             self.agreed[SIMILAR] = True
         self._compare_stages(row, explained)
-        if layout.outcome:
-            self._compare_outcome(row, layout.outcome)
+        for name, place in layout.outcomes.items():
+            self._compare_outcome(row, name, place)
         return self
 
     def _has_earlier_twin(self, row: int) -> bool:
@@ -175,13 +179,16 @@ class Comparison:
             )
         return held == value
 
-    def _compare_outcome(self, row: int, place: Place) -> None:
-        record, state = self._record, self._state
-        is_reported, cell = bool(state.reported.rows[row]), record.cell(place)
+    def _compare_outcome(self, row: int, name: str | None, place: OutcomePlace) -> None:
+        record, state, key = self._record, self._state, f"outcome {name}" if name else "outcome"
+        is_reported, cell = bool(state.reported(name)[row]), record.cell(place)
+        ours, kind = state.result(row, name), self._protocol.outcomes[name].kind
         if cell.unfinished:
             return
-        if is_missing(cell.text or "", among_numbers=True) and not cell.coded_missing:
-            if self.agreed.get("outcome") is not None and not self._is_missing(row):
+        is_level = folded(cell.text or "") in map(folded, () if kind.by_mean else kind.answers)
+        is_blank = not is_level and is_missing(cell.text or "", among_numbers=True)
+        if is_blank and not cell.coded_missing:
+            if self.agreed.get(key) is not None and ours is not None:
                 self._report(
                     "disagreement",
                     f"{place.column!r} was cleared after gbar recorded it. Enter a value or a "
@@ -191,26 +198,34 @@ class Comparison:
         if not record.is_complete(place):
             return
         try:
-            theirs = self._reader.value(place, self._protocol.outcome.check, required=False)
-        except Unusable as error:
-            self._report("outcome", error.reason)  # the detail would show the outcome
+            fields = {"missing": True} if is_blank else self._entered(place, kind)
+            report = OutcomeReport(unit_id=record.name, outcome=name, **fields)
+            theirs = outcomes.read_report(state, row, report, self._change.at)
+        except InvalidInput as error:  # its message would show the outcome
+            column = place.extents.get(str(error).partition(":")[0], place).column
+            self._report("outcome", f"{column!r} holds a value that the protocol does not allow.")
             return
-        ours = None if self._is_missing(row) else float(state.engine.cohort.outcomes[row])
         if not is_reported or theirs != ours:
-            gbar_changed = is_reported and self.agreed.get("outcome", math.nan) != ours
+            corrects = outcomes.undone(state, row, name, theirs) is not None
+            gbar_changed = corrects and self.agreed.get(key, math.nan) != _as_agreed(ours)
             if not self._may_correct(place, gbar_changed):
                 return
-            report = OutcomeReport(
-                unit_id=record.name,
-                value=theirs,
-                missing=theirs is None,
-                reason=_REASON if is_reported else None,
-            )
-            reporting.record_outcome(self._change, report)
-        self.agreed["outcome"] = theirs
+            reason = _REASON if corrects else None
+            outcomes.record_outcome(self._change, report.model_copy(update={"reason": reason}))
+        self.agreed[key] = _as_agreed(theirs)
 
-    def _is_missing(self, row: int) -> bool:
-        return math.isnan(self._state.engine.cohort.outcomes[row])
+    def _entered(self, place: OutcomePlace, kind: Kind) -> dict[str, Any]:
+        """The fields of a report."""
+        cells = {name: self._record.cell(own).text for name, own in place.extents.items()}
+        if "exposure" in cells and cells["exposure"] is None:
+            raise InvalidInput("exposure: is required")
+        cells[kind.entries[0].name] = self._record.cell(place).text
+        return follow_up.report_of(cells) if kind.times else cells
+
+
+def _as_agreed(result: Result | None) -> float | list[float | None] | None:
+    """In the form that JSON gives back."""
+    return result and (result.value if result.extent is None else list(result))
 
 
 def _as_written(assignment: Assignment, stage: StageLayout) -> str | None:

@@ -2,17 +2,26 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import combinations
 
 from gbar.edc.meaning import STATUS_SUFFIX, has_decimal_comma
 from gbar.edc.redcap.dictionary import Field
-from gbar.edc.redcap.layout import Layout, Place, StageLayout, fingerprint, study_arm
-from gbar.edc.redcap.mapping import GROUP, FieldMapping, LaterStageMapping, Source, StageMapping
+from gbar.edc.redcap.layout import Layout, OutcomePlace, Place, StageLayout, fingerprint, study_arm
+from gbar.edc.redcap.mapping import (
+    GROUP,
+    FieldMapping,
+    LaterStageMapping,
+    OutcomeSource,
+    Source,
+    StageMapping,
+)
 from gbar.edc.redcap.project import Project
 from gbar.errors import InvalidInput, shown
 from gbar.protocol import Protocol
 from gbar.protocol.trial import Stage
 from gbar.protocol.values import choose, folded, listed
+from gbar.protocol.variables import Outcome
 
 
 class Fitting:
@@ -47,10 +56,12 @@ class Fitting:
         later = [self._stage(own, stage, f"later_stages.{index}.") for index, (own, stage) in pairs]
         stages = list(filter(None, [first, *later]))
         with self._checking("outcome"):
-            if mapping.outcome:
-                outcome = self._input(mapping.outcome, protocol.outcome.check, at_stage=False)
-                if any(outcome.overlaps(p) for stage in stages for p in stage.covariates.values()):
-                    raise InvalidInput("is a covariate too; give it `events` of its own")
+            outcome = mapping.outcome and self._outcome(mapping.outcome, protocol.outcome, stages)
+        secondary = {}
+        for given, source in mapping.secondary_outcomes.items():
+            with self._checking(f"secondary_outcomes.{given}"):
+                name = choose("it", given, [one.name for one in protocol.secondary_outcomes])
+                secondary[name] = self._outcome(source, protocol.outcomes[name], stages)
         if self.failures:
             return None
         layout = Layout(
@@ -63,6 +74,7 @@ class Fitting:
             distinct=distinct,
             later_stages=stages[1:],
             outcome=outcome,
+            secondary_outcomes=secondary,
             knows_repeats=project.knows_repeats,
             protocol=fingerprint(protocol),
         )
@@ -105,6 +117,32 @@ class Fitting:
                 not_randomized=other,
             )
         return None
+
+    def _outcome(
+        self, source: OutcomeSource, outcome: Outcome, stages: Sequence[StageLayout]
+    ) -> OutcomePlace:
+        kind, named = outcome.kind, set(source.extents)
+        allowed = {"days", "date", "event_date"} if kind.times else {e.name for e in kind.entries}
+        for name in sorted(named - allowed):
+            raise InvalidInput(f"`{name}` does not apply to an outcome of type {outcome.type!r}")
+        if kind.times and len(named & {"days", "date"}) != 1:
+            raise InvalidInput("a time to event needs either `days` or `date` beside its `field`")
+        levels = () if kind.by_mean else tuple(kind.answers)
+        check = partial(kind.read, allowed=(outcome.min, outcome.max))
+        place = self._input(source, check, levels, at_stage=False)
+        kind.check_column(place.codes.get(code, code) for code in self._codes(place))
+        if any(place.overlaps(p) for stage in stages for p in stage.covariates.values()):
+            raise InvalidInput("is a covariate too; give it `events` of its own")
+        extents = {}
+        for name, own in source.extents.items():
+            is_beside = (
+                not own.events and self._project.dictionary.find(own.field).form == place.form
+            )
+            beside = source.model_dump(include={"events", "instance"}) if is_beside else {}
+            extents[name] = self._place(own.model_copy(update=beside), at_stage=False)
+            if "date" in name and not self._field(extents[name]).validation.startswith("date"):
+                raise InvalidInput(f"`{name}`: {own.field!r} must be validated as a date")
+        return OutcomePlace(**dict(place), extents=extents)
 
     def _check_apart(self, layout: Layout) -> None:
         taken = {layout.record_field, *(place.field for place in layout.inputs)}

@@ -26,6 +26,10 @@ class Place(Variable):
         return is_alike and bool(set(self.events.values()) & set(other.events.values()))
 
 
+class OutcomePlace(Place):
+    extents: dict[str, Place] = {}  # where its exposure, days or dates are
+
+
 class StageLayout(Value):
     ready: Place
     only_if: list[tuple[Place, str]]
@@ -42,7 +46,8 @@ class Layout(StageLayout):
     record_field: str
     missing_codes: tuple[str, ...]
     site: Place | None
-    outcome: Place | None
+    outcome: OutcomePlace | None
+    secondary_outcomes: dict[str, OutcomePlace] = {}
     distinct: Place | None = None
     later_stages: list[StageLayout] = []
     knows_repeats: bool = True  # whether the token could list the forms that repeat
@@ -53,14 +58,25 @@ class Layout(StageLayout):
         return [self, *self.later_stages]
 
     @property
+    def outcomes(self) -> dict[str | None, OutcomePlace]:
+        """By the outcome's name, which is None for the primary one."""
+        named = [(None, self.outcome), *self.secondary_outcomes.items()]
+        return {name: place for name, place in named if place}
+
+    @property
+    def results(self) -> list[Place]:
+        return [p for own in self.outcomes.values() for p in (own, *own.extents.values())]
+
+    @property
     def inputs(self) -> list[Place]:
         places = [place for stage in self.stages for place in stage.covariates.values()]
         places += [place for stage in self.stages for place, _ in stage.only_if]
-        return [*places, *filter(None, [self.site, self.distinct, self.outcome])]
+        return [*places, *filter(None, [self.site, self.distinct]), *self.results]
 
     @property
     def exported(self) -> list[Place]:
-        statuses = [p.status for p in self.inputs if p.is_checkbox or p is self.outcome]
+        statuses = [place.status for place in self.inputs if place.is_checkbox]
+        statuses += [place.status for place in self.results]
         statuses += [stage.arm.status for stage in self.stages if not self.knows_repeats]
         own = [place for stage in self.stages for place in (stage.ready, stage.arm)]
         return [*own, *self.inputs, *statuses]

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, StringConstraints
 
 from gbar.edc.redcap.dictionary import NAME
 from gbar.protocol import Label, Value
+from gbar.protocol.outcomes import MAX_SECONDARY_OUTCOMES
 from gbar.protocol.trial import MAX_STAGES
 
 GROUP = "redcap_data_access_group"
@@ -31,9 +32,25 @@ class Source(Value):
 
 
 # A bare field name stands for a source with no options.
-ShortSource = Annotated[
-    Source, BeforeValidator(lambda value: {"field": value} if isinstance(value, str) else value)
-]
+_BARE_NAME = BeforeValidator(lambda value: {"field": value} if isinstance(value, str) else value)
+ShortSource = Annotated[Source, _BARE_NAME]
+
+
+class OutcomeSource(Source):
+    """For a time to event, `field` says whether it has happened."""
+
+    exposure: ShortSource | None = Field(None, description="Of a count")
+    days: ShortSource | None = Field(None, description="From randomization, in place of `date`")
+    date: ShortSource | None = Field(None, description="Of the event, or else of the last contact")
+    event_date: ShortSource | None = Field(None, description="If it has a field of its own")
+
+    @property
+    def extents(self) -> dict[str, Source]:
+        names = ("exposure", "days", "date", "event_date")
+        return {name: source for name in names if (source := getattr(self, name))}
+
+
+ShortOutcome = Annotated[OutcomeSource, _BARE_NAME]
 
 
 class StageMapping(Value):
@@ -60,4 +77,5 @@ class FieldMapping(StageMapping):
     later_stages: tuple[LaterStageMapping, ...] = Field(
         (), max_length=MAX_STAGES - 1, description="One for each of the protocol's"
     )
-    outcome: ShortSource | None = Field(None, description="Read once its form is marked Complete")
+    outcome: ShortOutcome | None = Field(None, description="Read once its form is marked Complete")
+    secondary_outcomes: dict[Label, ShortOutcome] = Field({}, max_length=MAX_SECONDARY_OUTCOMES)

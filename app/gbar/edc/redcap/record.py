@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+from gbar.edc import follow_up
 from gbar.edc.meaning import COMPLETE, Cell
 from gbar.edc.redcap.api import RedcapApi, RedcapError, Row
 from gbar.edc.redcap.layout import Layout, Place, StageLayout, study_arm
@@ -32,7 +33,9 @@ class Record:
         return place.is_complete(self._row(place, self._study_arm))
 
     def cell(self, place: Place) -> Cell:
-        read = place.read_entered if place is self.layout.outcome else place.read
+        read = (
+            place.read_entered if any(place is own for own in self.layout.results) else place.read
+        )
         return read(self._row(place, self._study_arm), self.layout.missing_codes)
 
     def is_excluded(self, stage: StageLayout) -> bool:
@@ -47,7 +50,9 @@ class Record:
 
     @property
     def has_outcome(self) -> bool:
-        text = self.layout.outcome and self.cell(self.layout.outcome).text
+        text = (place := self.layout.outcome) and self.cell(place).text
+        if place and place.extents.keys() & follow_up.FIELDS and follow_up.says_no(text):
+            return False  # everyone is free of the event at first
         return not is_missing(text or "", among_numbers=True)
 
     def shows_repeating(self, place: Place) -> bool:

@@ -1,10 +1,10 @@
 """An event that happened (1) or did not (0)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from gbar.errors import InvalidInput, shown
-from gbar.protocol.kinds.kind import Kind, Range
+from gbar.protocol.kinds.kind import Kind, Range, of_means
 from gbar.protocol.values import number
 from gbar.spelling import read_answer
 
@@ -18,9 +18,12 @@ class Binary(Kind):
     name = "binary"
     link = "logit"
     limits = (0.0, 1.0)
-    answers = {"Yes": 1.0, "No": 0.0}
-    ratios = {"risk_ratio": "Risk ratio", "odds_ratio": "Odds ratio"}
     measure = "risk"
+    estimands = of_means(measure, risk_ratio="Risk ratio", odds_ratio="Odds ratio")
+
+    @property
+    def answers(self) -> Mapping[str, float]:
+        return {"Yes": 1.0, "No": 0.0}
 
     def read(self, value: object, allowed: Range) -> float:
         if isinstance(value, str | bool) and (answer := read_answer(str(value))) is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from gbar.protocol.kinds.kind import Kind, Range
+from gbar.protocol.kinds.kind import Kind, Range, of_means
 from gbar.protocol.values import number
 
 if TYPE_CHECKING:
@@ -14,9 +14,8 @@ _LEAST_TO_JUDGE = 30
 
 class Continuous(Kind):
     name = "continuous"
-    link = "identity"
-    ratios = {"risk_ratio": "Ratio of means"}
     measure = "mean outcome"
+    estimands = of_means(measure, risk_ratio="Ratio of means")
 
     def read(self, value: object, allowed: Range) -> float:
         return number("value", value, *allowed)

@@ -21,8 +21,8 @@ _NEVER_AMENDED = ("id", "disclosure", "test", "seed")
 _FREE = ("title", "planned_size", "analysis", "refuse_similar_ids")
 _FROZEN = (
     "the first enrolment froze this. An amendment can still widen a range, add a level or a site, "
-    "make a covariate optional, and change the title, planned_size, refuse_similar_ids and the "
-    "analysis plan."
+    "add a secondary outcome, make a covariate optional, and change the title, planned_size, "
+    "refuse_similar_ids and the analysis plan."
 )
 
 
@@ -109,7 +109,15 @@ def _faults(old: Row, new: Row) -> Iterator[str]:
                 if stage | {"covariates": None} != amended | {"covariates": None}:
                     yield f"{name}: {_FROZEN}"
         elif name == "outcome":
-            yield from _variable_faults("outcome: it", before, after)
+            yield from _outcome_faults("outcome: it", before, after)
+        elif name == "secondary_outcomes":
+            amended_by_name = {outcome["name"]: outcome for outcome in after}
+            for outcome in before:
+                subject = f"{name}: {shown(outcome['name'])}"
+                if outcome["name"] not in amended_by_name:
+                    yield f"{subject} cannot be removed or renamed. Others can be added."
+                else:
+                    yield from _outcome_faults(subject, outcome, amended_by_name[outcome["name"]])
         elif not _adds_sites(name, before, after):
             yield f"{name}: {_FROZEN}"
 
@@ -122,6 +130,13 @@ def _covariate_faults(field: str, old: list[Row], new: list[Row]) -> Iterator[st
         )
     for before, after in zip(old, new, strict=False):
         yield from _variable_faults(f"{field}: {shown(before['name'])}", before, after)
+
+
+def _outcome_faults(subject: str, old: Row, new: Row) -> Iterator[str]:
+    if old["levels"] != new["levels"]:
+        yield f"{subject} cannot change its levels, whose order is what is compared."
+    free = {"reporting_lag_days": None}  # how slow the sites are shows only as the trial runs
+    yield from _variable_faults(subject, old | free, new | free)
 
 
 def _variable_faults(subject: str, old: Row, new: Row) -> Iterator[str]:

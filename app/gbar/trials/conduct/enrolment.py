@@ -19,6 +19,7 @@ from gbar.storage.tables import assignments, design_versions
 from gbar.trials.access.roles import Caller, Permission, Scoped
 from gbar.trials.allocations import chance_columns, chances_of, design_of, version_row
 from gbar.trials.conduct.twins import check_new_id, likely_twins, warnings_of
+from gbar.trials.rehearsal import pretended
 from gbar.trials.service import Change
 from gbar.trials.state import TrialState
 
@@ -34,6 +35,9 @@ class Enrolment(Scoped):
     covariates: dict[str, Any] = {}
     site: Annotated[Label | None, BlankIsNone] = None
     distinct: Distinct = False
+    enrolled_at: Annotated[Label | None, BlankIsNone] = Field(
+        None, description="For a rehearsal alone: a past date or time to pretend"
+    )
 
 
 class Advance(Scoped):
@@ -106,6 +110,13 @@ def enroll(change: Change, request: Enrolment) -> tuple[Assignment, bool]:
     site = checked_site(caller, state, request.site)
     covariates = state.protocol.stages[0].check(request.covariates)
 
+    at = change.at
+    if (
+        request.enrolled_at
+        and (at := pretended(state.protocol, "enrolled_at", request.enrolled_at)) > change.at
+    ):
+        raise InvalidInput(f"enrolled_at: got {shown(request.enrolled_at)}, which is in the future")
+
     if (row := state.holder(request.unit_id)) is not None:
         return _enrol_again(change, row, request.unit_id, site, covariates), False
     if state.status != "open":
@@ -119,7 +130,7 @@ def enroll(change: Change, request: Enrolment) -> tuple[Assignment, bool]:
     unit = {"unit_id": request.unit_id, "sequence": len(state) + 1, "site": site}
     history = np.array([state.protocol.stages[0].encode(covariates)], dtype=float)
     chance = _randomize(change, ledger, unit, 0, history, NO_ARMS)
-    rows[assignments] = unit | chance | {"stage": 1, "covariates": covariates, "at": change.at}
+    rows[assignments] = unit | chance | {"stage": 1, "covariates": covariates, "at": at}
     detail: Row = {"site": site} if site else {}
     if warnings:
         detail |= {"warnings": warnings, "distinct": request.distinct}

@@ -33,6 +33,7 @@ class Overview(Value):
     status: Status
     role: Role = Field(description="The caller's")
     counts: Counts = Field(description="For a key tied to a site, that site's alone")
+    secondary_counts: dict[str, Counts] = Field({}, description="The same, by secondary outcome")
     withdrawn: int
     randomized_in_error: int
     sites: list[SiteCounts]
@@ -61,10 +62,14 @@ def overview(service: Service, caller: Caller) -> Overview:
     with service.read(caller, Permission.VIEW) as state:
         protocol, status, own = state.protocol, state.status, at_site(state, caller.site)
         outcomes = state.outcome_statuses(service.now())[own]
+        secondary = {
+            one.name: Counter(state.outcome_statuses(service.now(), one.name)[own].tolist())
+            for one in protocol.secondary_outcomes
+        }
         sites = list(state.sites)
         withdrawn = int(state.flagged("withdrawn")[own].sum())
         in_error = int(state.flagged("randomized_in_error")[own].sum())
-        analyzed, amendments = len(state.analysis_set(service.now())), list(state.plan_amendments)
+        analyzed, amendments = state.matured(service.now()), list(state.plan_amendments)
 
     oversees, due = caller.may(Permission.AUDIT), None
     if oversees and protocol.analysis.looks:
@@ -86,6 +91,7 @@ def overview(service: Service, caller: Caller) -> Overview:
         status=status,
         role=caller.role,
         counts=Counts(**sum(by_site.values(), Counter())),
+        secondary_counts={n: Counts(enrolled=len(outcomes), **of) for n, of in secondary.items()},
         withdrawn=withdrawn,
         randomized_in_error=in_error,
         sites=[SiteCounts(site=site, **counts) for site, counts in by_site.items()],

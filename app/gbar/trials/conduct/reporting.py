@@ -1,40 +1,23 @@
-"""What sites report after randomization: outcomes, corrections, withdrawals and errors.
+"""What sites report after randomization besides outcomes: corrections, withdrawals and errors.
 
 None of these changes an assignment, and each keeps the old value.
 """
 
-import math
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from gbar.arrays import NOT_REACHED
-from gbar.errors import Conflict, InvalidInput, shown
+from gbar.errors import InvalidInput, shown
 from gbar.protocol import Label, Reason, Value
-from gbar.protocol.values import folded, is_blank
+from gbar.protocol.values import folded
 from gbar.storage.chain import Action
-from gbar.storage.tables import corrections, flags, identities, outcomes
+from gbar.storage.tables import corrections, flags, identities
 from gbar.trials.access.roles import Permission, Scoped
-from gbar.trials.conduct.enrolment import BlankIsFalse, BlankIsNone, Distinct, checked_site
+from gbar.trials.conduct.enrolment import BlankIsNone, Distinct, checked_site
 from gbar.trials.conduct.twins import check_new_id
 from gbar.trials.service import Change
 from gbar.trials.state import Flag
-
-
-class OutcomeReport(Scoped):
-    unit_id: Label
-    value: Any = Field(None, description="A number; 0 or 1 for a binary outcome")
-    missing: Annotated[bool, BlankIsFalse] = False
-    reason: Annotated[Reason | None, BlankIsNone] = Field(
-        None, description="Needed to change an outcome. It is hidden as the outcome is"
-    )
-
-
-class RecordedOutcome(Value):
-    unit_id: str
-    sequence: int
-    value: float | None
-    missing: bool
 
 
 class Correction(Scoped):
@@ -67,38 +50,6 @@ class Receipt(Value):
     unit_id: str
     changed: bool = Field(description="False if the record said this already")
     warnings: list[str] | None = Field(None, description="Names likely twins of a new id, if any")
-
-
-def record_outcome(change: Change, report: OutcomeReport) -> tuple[RecordedOutcome, bool]:
-    """The unit's outcome, and whether this request changed it."""
-    state = change.state
-    change.caller.require(Permission.ENROLL)
-    row = state.find(change.caller, report.unit_id)
-    if report.missing and not is_blank(report.value):
-        raise InvalidInput(f'value: got {shown(report.value)}; leave it out if "missing" is true')
-    value = None if report.missing else state.protocol.outcome.check(report.value)
-    unit_id = state.unit_ids[row]
-    recorded = RecordedOutcome(
-        unit_id=unit_id, sequence=row + 1, value=value, missing=report.missing
-    )
-
-    action, detail = Action.OUTCOME_RECORDED, {"new": value}
-    if state.reported.rows[row]:
-        held = float(state.engine.cohort.outcomes[row])
-        old = None if math.isnan(held) else held
-        if old == value:
-            return recorded, False
-        change.require_unlocked()
-        if report.reason is None:
-            raise Conflict(
-                f"value: unit {shown(report.unit_id)} has another outcome on record. "
-                "Add a reason to correct it."
-            )
-        action, detail = Action.OUTCOME_CORRECTED, {"old": old, "new": value}
-    change.require_unlocked()
-    rows = {outcomes: {"sequence": row + 1, "value": value}}
-    change.append(action, rows, unit_id=unit_id, reason=report.reason, detail=detail)
-    return recorded, True
 
 
 def correct(change: Change, request: Correction) -> Receipt:

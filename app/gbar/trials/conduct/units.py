@@ -8,6 +8,7 @@ from pydantic import Field
 
 from gbar.arrays import Flags
 from gbar.protocol import Covariates, Label, Value
+from gbar.protocol.outcomes import PRIMARY
 from gbar.protocol.values import folded
 from gbar.trials.access.roles import Caller, Permission, Scoped
 from gbar.trials.conduct.enrolment import Assignment, describe, stored_assignments
@@ -21,6 +22,7 @@ class UnitQuery(Scoped):
 
 class UnitFilter(Scoped):
     site: Label | None = None
+    outcome: Label | None = Field(None, description="The secondary one that the next field is of")
     outcome_status: OutcomeStatus | None = Field(
         None, description="`overdue` needs the protocol's follow_up_days"
     )
@@ -44,6 +46,10 @@ class Unit(Value):
     covariates: Covariates | None = Field(None, description="As corrected. Hidden from monitors")
     covariates_as_randomized: Covariates | None = None
     outcome: float | None = Field(None, description="For the statistician alone")
+    secondary_statuses: dict[str, OutcomeStatus] | None = None
+    outcomes: dict[str, dict[str, Any]] | None = Field(
+        None, description="For the statistician alone: each latest report, by its outcome's name"
+    )
 
 
 class UnitPage(Value):
@@ -55,7 +61,7 @@ class UnitPage(Value):
 def get_unit(service: Service, caller: Caller, unit_id: str) -> Unit:
     with service.read(caller, Permission.LIST_UNITS) as state:
         row = state.find(caller, unit_id)
-        units = _describe(service, caller, state, [row], state.outcome_statuses(service.now()))
+        units = _describe(service, caller, state, [row])
     if caller.may(Permission.ANALYSE):
         service.audit_read(caller, "unit", unit_id=units[0].unit_id)
     return units[0]
@@ -63,7 +69,9 @@ def get_unit(service: Service, caller: Caller, unit_id: str) -> Unit:
 
 def list_units(service: Service, caller: Caller, wanted: UnitFilter) -> UnitPage:
     with service.read(caller, Permission.LIST_UNITS) as state:
-        statuses = state.outcome_statuses(service.now())
+        statuses = state.outcome_statuses(
+            service.now(), state.protocol.outcome_name(wanted.outcome)
+        )
         matches = at_site(state, caller.site) & at_site(state, wanted.site)
         if wanted.outcome_status is not None:
             matches &= statuses == wanted.outcome_status
@@ -71,7 +79,7 @@ def list_units(service: Service, caller: Caller, wanted: UnitFilter) -> UnitPage
             if getattr(wanted, flag) is not None:
                 matches &= state.flagged(flag) == getattr(wanted, flag)
         rest = np.flatnonzero(matches[wanted.after :]) + wanted.after
-        units = _describe(service, caller, state, rest[: wanted.limit].tolist(), statuses)
+        units = _describe(service, caller, state, rest[: wanted.limit].tolist())
     if caller.may(Permission.ANALYSE):
         service.audit_read(caller, "units")
     next_after = units[-1].sequence if len(rest) > wanted.limit else None
@@ -86,10 +94,9 @@ def at_site(state: TrialState, site: str | None) -> Flags:
     return np.array([known in spellings for known in state.sites], dtype=bool)
 
 
-def _describe(
-    service: Service, caller: Caller, state: TrialState, rows: list[int], statuses: np.ndarray
-) -> list[Unit]:
+def _describe(service: Service, caller: Caller, state: TrialState, rows: list[int]) -> list[Unit]:
     protocol, cohort = state.protocol, state.engine.cohort
+    statuses = {name: state.outcome_statuses(service.now(), name) for name in protocol.outcomes}
     stages = defaultdict(list)
     with service.database.reading() as connection:
         for stored in stored_assignments(connection, protocol.id, [row + 1 for row in rows]):
@@ -112,8 +119,14 @@ def _describe(
             private["covariates"] = decoded(cohort.covariates[row])
             private["covariates_as_randomized"] = decoded(cohort.as_randomized[row])
         # With arms and outcomes together, a site could work out an interim result.
-        if caller.may(Permission.ANALYSE) and statuses[row] == "observed":
-            private["outcome"] = cohort.outcomes[row]
+        if caller.may(Permission.ANALYSE):
+            results = {name: found for name in statuses if (found := state.result(row, name))}
+            private["outcomes"] = {
+                name or PRIMARY: protocol.outcomes[name].kind.report(found)
+                for name, found in results.items()
+            }
+            if None in results and protocol.outcome.kind.by_mean:
+                private["outcome"] = results[None].value
         unit = Unit(
             unit_id=state.unit_ids[row],
             sequence=row + 1,
@@ -121,7 +134,8 @@ def _describe(
             unit_id_as_randomized=state.ids_of(row)[0],
             site_as_randomized=state.sites_as_randomized[row],
             enrolled_at=stages[row][0].enrolled_at,
-            outcome_status=statuses[row].item(),
+            outcome_status=statuses[None][row].item(),
+            secondary_statuses={n: of[row].item() for n, of in statuses.items() if n} or None,
             withdrawn=row in state.flags["withdrawn"],
             randomized_in_error=row in state.flags["randomized_in_error"],
             assignments=stages[row],

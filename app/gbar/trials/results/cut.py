@@ -16,6 +16,7 @@ from gbar.inference import report
 from gbar.inference.estimands import Estimand, Question
 from gbar.inference.family import Adjustment, Family, Unavailable
 from gbar.inference.initial import Modelling
+from gbar.inference.profiles import Profile, profiles
 from gbar.inference.report import Analysis
 from gbar.inference.sample import Sample
 from gbar.method import METHOD
@@ -57,27 +58,42 @@ class Cut:
     sites_as_randomized: list[str | None]
     cohort: Cohort
     plan_amendments: list[PlanAmendment]
+    outcome: str | None = None  # the secondary outcome that it is for
+    reach: Floats | None = None  # if follow-up grows: how many days of each unit's count
 
     @classmethod
-    def of(cls, state: TrialState, at: str) -> Self:
+    def of(
+        cls, state: TrialState, at: str, outcome: str | None = None, pretended: bool = False
+    ) -> Self:
+        outcome = state.protocol.outcome_name(outcome)
+        analyzed, reach = state.analysis_set(at, outcome, pretended)
         return cls(
             state.protocol,
             state.revision,
             at,
             state.engine.ledger.copy(),
-            state.analysis_set(at),
+            analyzed,
             list(state.unit_ids),
             list(state.sites),
             list(state.sites_as_randomized),
             state.engine.cohort.copy(),
             list(state.plan_amendments),
+            outcome,
+            reach,
         )
+
+    @property
+    def matured(self) -> int:
+        return int(self.sample.matured.sum())
 
     @cached_property
     def sample(self) -> Sample:
         cohort, rows = self.cohort, self.analyzed
-        known = cohort.covariates, cohort.arms, cohort.outcomes
-        return Sample.of(self.protocol, rows, *known, self.site_codes, self.ledger.offered(rows))
+        values, extents = cohort.results(self.outcome)
+        known = cohort.covariates, cohort.arms, values, self.site_codes, self.ledger.offered(rows)
+        return Sample.of(
+            self.protocol, rows, *known, extents=extents, reach=self.reach, outcome=self.outcome
+        )
 
     @cached_property
     def site_codes(self) -> Ints | None:
@@ -93,7 +109,7 @@ class Cut:
         try:
             self.sample.require_outcomes()
         except NotEstimable as error:
-            days = self.protocol.outcome.follow_up_days
+            days = self.protocol.outcomes[self.outcome].follow_up_days
             window = f" A unit is analysed {days:g} days after its enrolment." if days else ""
             counts = f"{len(self.unit_ids)} units are enrolled and {len(self.analyzed)} analysed."
             raise NotEstimable(f"{error} {counts}{window}") from None
@@ -101,7 +117,7 @@ class Cut:
     def average_design(self) -> Floats:
         """ḡ over the analysed units, at their covariates as randomized."""
         self.require_outcomes()
-        return average_design(self.ledger, self.cohort, self.analyzed)
+        return average_design(self.ledger, self.cohort, self.analyzed, self.sample.intervals)
 
     def analysis(self, design: Floats) -> Analysis:
         """`design` is this cut's average design."""
@@ -151,6 +167,10 @@ class Cut:
         pairs = zip(family.estimates(alpha), family.adjustments(alpha), strict=True)
         found = [Comparison(**dict(self.annotated(one)), **dict(joint)) for one, joint in pairs]
         return Comparisons(comparisons=found, unavailable=family.unavailable)
+
+    def profiles(self, question: Question, design: Floats) -> list[Profile]:
+        alpha = question.alpha or self.protocol.analysis.alpha
+        return profiles(self.analysis(design), question, self.estimand(question), alpha)
 
     def annotated(self, found: report.Estimate) -> Estimate:
         """With what the trial's own history adds."""

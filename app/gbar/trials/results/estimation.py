@@ -4,61 +4,110 @@ import numpy as np
 from sqlalchemy import delete, select
 
 from gbar.arrays import Floats
+from gbar.errors import InvalidInput
 from gbar.inference.estimands import Estimand, Question
+from gbar.inference.profiles import Profile
 from gbar.method import METHOD
-from gbar.protocol import Protocol
+from gbar.protocol import Protocol, Value
 from gbar.storage.tables import average_designs, estimates
 from gbar.trials.access.roles import Caller, Permission
+from gbar.trials.rehearsal import pretended
 from gbar.trials.results.cut import Comparisons, Cut, Estimate
 from gbar.trials.service import Service
 
 
-def take_cut(service: Service, caller: Caller) -> Cut:
+class Profiles(Value):
+    profiles: list[Profile]
+
+
+def take_cut(
+    service: Service, caller: Caller, outcome: str | None = None, as_of: str | None = None
+) -> Cut:
     """The caller must audit what it shows of the cut."""
     with service.read(caller, Permission.ANALYSE) as state:
-        return Cut.of(state, service.now())
+        at = service.now() if as_of is None else pretended(state.protocol, "as_of", as_of)
+        return Cut.of(state, at, outcome, as_of is not None)
 
 
-def estimate(service: Service, caller: Caller, question: Question) -> Estimate:
-    question = Question(**question.model_dump(include=set(Question.model_fields)))
+def estimate(
+    service: Service, caller: Caller, question: Question, as_of: str | None = None
+) -> Estimate:
     with service.read(caller, Permission.ANALYSE) as state:
-        Estimand.of(state.protocol, question, state.engine.cohort.covariates[:0])  # check it early
-        point = {"entry": state.revision, "analyzed": len(state.analysis_set(service.now()))}
+        protocol, analyzed = state.protocol, state.analysis_set(service.now())[0]
+        question = question.resolved(protocol)
+        Estimand.of(protocol, question, state.engine.cohort.covariates[:0])  # check it early
+        point = {"entry": state.revision, "analyzed": len(analyzed)}
+    if as_of is None and _is_stored(protocol, question.outcome):
+        result = _stored_estimate(service, caller, question, point)
+    else:
+        cut = take_cut(service, caller, question.outcome, as_of)
+        result = cut.estimate(question, cut.average_design())
+    service.audit_read(caller, "estimate", **_asked(question))
+    return result
+
+
+def _is_stored(protocol: Protocol, outcome: str | None) -> bool:
+    """The primary outcome's results are, unless they move with the clock as follow-up does."""
+    return outcome is None and not protocol.outcome.kind.times
+
+
+def _stored_estimate(
+    service: Service, caller: Caller, question: Question, point: dict[str, int]
+) -> Estimate:
     key = {"trial_id": caller.trial_id, "question": question.model_dump_json(exclude_none=True)}
     with service.database.reading() as connection:
         query = select(estimates.c.result).filter_by(**key, **point, method=METHOD)
         stored = connection.scalar(query)
 
     if stored is not None:
-        result = Estimate.model_validate(stored)
-    else:
-        cut = take_cut(service, caller)
-        result = cut.estimate(question, stored_average_design(service, cut))
-        row = _point(cut) | {"method": METHOD, "result": result.model_dump(mode="json")}
-        insert = service.database.insert(estimates).values(key | row)
-        with service.database.writing() as connection:
-            connection.execute(insert.on_conflict_do_update(index_elements=list(key), set_=row))
-    service.audit_read(caller, "estimate", **_asked(question))
+        return Estimate.model_validate(stored)
+    cut = take_cut(service, caller)
+    result = cut.estimate(question, stored_average_design(service, cut))
+    row = _point(cut) | {"method": METHOD, "result": result.model_dump(mode="json")}
+    insert = service.database.insert(estimates).values(key | row)
+    with service.database.writing() as connection:
+        connection.execute(insert.on_conflict_do_update(index_elements=list(key), set_=row))
     return result
 
 
-def comparisons(service: Service, caller: Caller, question: Question) -> Comparisons:
+def comparisons(
+    service: Service, caller: Caller, question: Question, as_of: str | None = None
+) -> Comparisons:
     """Each arm against the control, or else the protocol's contrasts."""
-    cut = take_cut(service, caller)
+    cut = take_cut(service, caller, question.outcome, as_of)
+    question = question.resolved(cut.protocol)
     for one in question.family(cut.protocol):  # a wrong question is refused before there are data
         Estimand.of(cut.protocol, one, cut.cohort.covariates[:0])
-    result = cut.comparisons(question, stored_average_design(service, cut))
+    design = cut.average_design() if as_of else stored_average_design(service, cut)
+    result = cut.comparisons(question, design)
     service.audit_read(caller, "comparisons", **_asked(question))
     return result
 
 
+def profiles(
+    service: Service, caller: Caller, question: Question, as_of: str | None = None
+) -> Profiles:
+    cut = take_cut(service, caller, question.outcome, as_of)
+    if (kind := cut.sample.kind).by_mean:
+        raise InvalidInput(
+            f"outcome: one of type {kind.name!r} has no profile. Ask /estimate for each arm's mean."
+        )
+    question = question.resolved(cut.protocol)
+    found = Profiles(profiles=cut.profiles(question, cut.average_design()))
+    service.audit_read(caller, "profiles", **_asked(question))
+    return found
+
+
 def _asked(question: Question) -> dict[str, object]:
     """For the trail. It names no arm, since monitors read it, and the choice of one is telling."""
-    return {"estimator": question.estimator, "estimand": question.estimand, "method": METHOD}
+    named = question.model_dump(include={"estimator", "estimand", "outcome"}, exclude_none=True)
+    return named | {"method": METHOD}
 
 
 def stored_average_design(service: Service, cut: Cut) -> Floats:
     """The cut's ḡ, as units × stages × arms, brought up to date in storage if need be."""
+    if not _is_stored(cut.protocol, cut.outcome):
+        return cut.average_design()
     cut.require_outcomes()
     trial = {"trial_id": cut.protocol.id}
     with service.database.reading() as connection:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gbar.arrays import NOT_RANDOMIZED, NOT_RANDOMIZED_LABEL, Floats, Ints
+from gbar.protocol.kinds import Kind
 from gbar.storage.times import stamp
 from gbar.tabular import write_csv
 from gbar.tabular.by_arm import for_arm, for_stage
@@ -20,7 +21,9 @@ View = Literal["units", "analysis"]
 Columns = dict[str, Sequence[Any]]
 
 
-def export(service: Service, caller: Caller, view: View) -> Iterator[str]:
+def export(
+    service: Service, caller: Caller, view: View, outcome: str | None = None
+) -> Iterator[str]:
     if view == "units":
         with service.read(caller, Permission.ANALYSE) as state:
             cut = Cut.of(state, service.now())
@@ -28,7 +31,7 @@ def export(service: Service, caller: Caller, view: View) -> Iterator[str]:
         columns = unit_columns(cut) | conduct
         columns["enrolled_at"] = [stamp(datetime.fromtimestamp(time, UTC)) for time in times]
     else:
-        cut = take_cut(service, caller)
+        cut = take_cut(service, caller, outcome)
         columns = analysis_columns(cut, stored_average_design(service, cut))
     service.audit_read(caller, "export", view=view)
     return as_csv(columns)
@@ -49,7 +52,7 @@ def unit_columns(cut: Cut) -> Columns:
         "probability": [None] * len(rows),
         **_chances(cut, "probability", cohort.probabilities[:, 0]),
         "design_version": np.repeat(np.arange(len(counts)) + 1, counts).tolist(),
-        "outcome": cut.cohort.outcomes.tolist(),
+        **_results(cut.protocol.outcome.kind, *cohort.results()),
         **_covariates(cut, rows),
     }
     for stage in range(1, len(cut.protocol.stages)):
@@ -58,7 +61,19 @@ def unit_columns(cut: Cut) -> Columns:
     if not np.array_equal(cohort.designs, cohort.probabilities, equal_nan=True):
         for stage, design in enumerate(cohort.designs.swapaxes(0, 1)):
             columns |= _chances(cut, for_stage("design_probability", stage), design)
+    for one in cut.protocol.secondary_outcomes:
+        found = _results(one.kind, *cohort.results(one.name))
+        columns |= {f"{column}.{one.name}": cells for column, cells in found.items()}
     return columns | _offered(cut, rows)
+
+
+def _results(kind: Kind, values: Floats, extents: Floats | None) -> Columns:
+    cells: list[Sequence[Any]] = [values.tolist(), [] if extents is None else extents.tolist()]
+    if kind.answers and not kind.by_mean and not kind.times:
+        names = {value: name for name, value in kind.answers.items()}
+        cells[0] = [names.get(value) for value in cells[0]]
+    columns = {entry.column: own for entry, own in zip(kind.entries, cells, strict=False)}
+    return dict(sorted(columns.items()))
 
 
 def conduct_columns(state: TrialState, at: str) -> Columns:
@@ -67,6 +82,8 @@ def conduct_columns(state: TrialState, at: str) -> Columns:
         "withdrawn": state.flagged("withdrawn").astype(int).tolist(),
         "randomized_in_error": state.flagged("randomized_in_error").astype(int).tolist(),
     }
+    for one in state.protocol.secondary_outcomes:
+        columns[f"outcome_status.{one.name}"] = state.outcome_statuses(at, one.name).tolist()
     if state.sites != state.sites_as_randomized:
         columns["site_as_randomized"] = list(state.sites_as_randomized)
     return columns
@@ -79,7 +96,7 @@ def analysis_columns(cut: Cut, design: Floats) -> Columns:
         "unit_id": [cut.unit_ids[row] for row in rows],
         "sequence": (rows + 1).tolist(),
         "arm": _arms(cut, rows, 0),
-        "outcome": sample.outcomes.tolist(),
+        **_results(sample.kind, sample.outcomes, sample.extents),
         **_chances(cut, "average_design", design[:, 0]),
     }
     if cut.protocol.later_stages:  # no one initial fit: the earlier stages' depend on the regime
@@ -87,6 +104,12 @@ def analysis_columns(cut: Cut, design: Floats) -> Columns:
         for index, stage in enumerate(cut.protocol.later_stages, start=1):
             columns[for_stage("arm", index)] = _arms(cut, rows, index)
             columns |= _by_arm(for_stage("average_design", index), stage.arms, design[:, index])
+    elif not sample.kind.by_mean:  # its initial fit is no column, so the protocol reproduces it
+        columns |= _covariates(cut, rows)
+        if sample.reach is not None:
+            columns["outcome_reach"] = sample.reach.tolist()
+        for interval, own in enumerate(design.swapaxes(0, 1)[1:], start=2):
+            columns |= _chances(cut, f"average_design_interval_{interval}", own)
     else:
         initial = cut.analysis(design).initial.under(sample, design)
         columns |= _fitted(cut, "initial", initial.outcome) | _covariates(cut, rows)
@@ -97,8 +120,11 @@ def analysis_columns(cut: Cut, design: Floats) -> Columns:
     for name, bound in zip(("outcome_min", "outcome_max"), sample.bounds, strict=True):
         if bound is not None:
             columns[name] = [bound] * len(rows)
-    if sample.kind.name != "binary" and np.isin(sample.outcomes[sample.observed], (0, 1)).all():
+    passes_for_binary = np.isin(sample.outcomes[sample.observed], (0, 1)).all()
+    if not sample.kind.by_mean or (sample.kind.name != "binary" and passes_for_binary):
         columns.setdefault("outcome_type", [sample.kind.name] * len(rows))
+    if cut.outcome:
+        columns["outcome_name"] = [cut.outcome] * len(rows)
     if sample.sites is not None and any(sites := [cut.sites[row] for row in rows]):
         columns["site"] = sites
     return columns | _offered(cut, rows)

@@ -11,7 +11,6 @@ from gbar.arrays import Floats
 from gbar.errors import Conflict
 from gbar.inference.estimands import Question
 from gbar.inference.family import Unavailable
-from gbar.inference.intervals import Inference
 from gbar.inference.looks import Boundary, Monitor, name_of
 from gbar.inference.monitoring import LEAST_STEP, Recommendation, alpha_spent, recommend
 from gbar.method import METHOD
@@ -78,9 +77,15 @@ class Look(Verdict):
         None, description="What each may spend over all the looks, if together they spend alpha"
     )
 
+    matured: int | None = Field(
+        None, description="With a time to event: the units that could have reached the horizon"
+    )
+
     @property
     def analyzed(self) -> int:
-        """In the whole trial."""
+        """In the whole trial, of those that count toward the plan."""
+        if self.matured is not None:
+            return self.matured
         return self.result.n_analyzed + (self.result.n_not_concurrent or 0)
 
     @property
@@ -136,10 +141,10 @@ def _require_look(cut: Cut, earlier: Sequence[Look]) -> None:
         )
     if earlier and earlier[-1].final:
         raise Conflict(f"Look {len(earlier)} was the final one, and spent all of alpha.")
-    if earlier and not _has_grown(earlier[-1], len(cut.analyzed), planned_size):
+    if earlier and not _has_grown(earlier[-1], cut.matured, planned_size):
         raise Conflict(
             f"Look {len(earlier)} analysed {earlier[-1].analyzed} units, and there are "
-            f"{len(cut.analyzed)} now. A new look needs more information."
+            f"{cut.matured} now. A new look needs more information."
         )
 
 
@@ -165,10 +170,11 @@ def _question(protocol: Protocol, result: Estimate) -> Question:
 
 def verdicts_on(protocol: Protocol, taken: Sequence[Look], question: Question) -> list[Verdict]:
     """Those that answered this very question."""
-    spelt = Question(arm=protocol.arms[1], versus=protocol.arms[0])
-    wanted = spelt if question == Question() else question
+    wanted, usual = question.resolved(protocol), Question().resolved(protocol)
+    if wanted == usual:
+        wanted = usual.model_copy(update={"arm": protocol.arms[1], "versus": protocol.arms[0]})
     every = (one for look in taken for one in look.verdicts)
-    return [one for one in every if _question(protocol, one.result) == wanted]
+    return [one for one in every if _question(protocol, one.result).resolved(protocol) == wanted]
 
 
 def examine(cut: Cut, design: Floats, earlier: Sequence[Look]) -> Evidence:
@@ -186,7 +192,7 @@ def evaluate_look(cut: Cut, evidence: Evidence, earlier: Sequence[Look], final: 
     """Each estimate against the boundary that the earlier looks and today's plan leave it."""
     _require_look(cut, earlier)
     protocol, monitor = cut.protocol, _monitor(cut.protocol, earlier)
-    final = final or len(cut.analyzed) >= monitor.planned_size or len(earlier) + 1 == MAX_LOOKS
+    final = final or cut.matured >= monitor.planned_size or len(earlier) + 1 == MAX_LOOKS
     level = evidence.level or monitor.alpha
     verdicts = [_judge(cut, monitor, result, level, final) for result in evidence.results]
 
@@ -204,6 +210,7 @@ def evaluate_look(cut: Cut, evidence: Evidence, earlier: Sequence[Look], final: 
         comparisons=None if protocol.is_one_pair else verdicts,
         unavailable=evidence.unavailable,
         comparison_alpha=evidence.level,
+        matured=None if cut.reach is None else cut.matured,
     )
 
 
@@ -221,8 +228,7 @@ def _judge(
             f"{allowed:.3g} by now. So this look has none to spend."
         )
         result = result.model_copy(update={"warnings": [*result.warnings, warning]})
-    freedom = result.degrees_of_freedom or math.inf
-    low, high = Inference(result.estimate, result.std_error, freedom).interval(bound.z)
+    low, high = result.inference.interval(bound.z)
     return ComparisonVerdict(
         arm=question.arm,
         versus=question.versus,

@@ -128,8 +128,8 @@ def course_of(connection: Connection, cut: Cut) -> Course:
         elif table is tables.assignments:
             events.append(Event(enrolled, Rerun.advance, (unit, row["stage"] - 1)))
         elif table is tables.outcomes:
-            value = math.nan if row["value"] is None else row["value"]
-            events.append(Event(enrolled, Rerun.record, (unit, value)))
+            result = (math.nan if row[name] is None else row[name] for name in ("value", "extent"))
+            events += [Event(enrolled, Rerun.record, (unit, *result))] * (row["outcome"] is None)
         elif table is tables.corrections:
             stage = row["stage"] - 1
             encoded = protocol.stages[stage].encode(row["covariates"])

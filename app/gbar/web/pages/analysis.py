@@ -7,7 +7,7 @@ from fastapi import Response
 from fastapi.responses import StreamingResponse
 
 from gbar.errors import InvalidInput, NotEstimable
-from gbar.inference.estimands import RATIOS, Question
+from gbar.inference.estimands import MEANS, Question
 from gbar.protocol.values import choose
 from gbar.trials.access.roles import Permission
 from gbar.trials.results import estimation, exports
@@ -15,8 +15,9 @@ from gbar.trials.results.cut import Cut
 from gbar.trials.results.looks import due_look, stored_looks, verdicts_on
 from gbar.trials.results.rerandomization import RerandomizationQuery, rerandomize
 from gbar.trials.results.summaries import allocation, participants
-from gbar.trials.results.summaries.growth import comparisons, current, growth
+from gbar.trials.results.summaries.growth import comparisons, current, growth, profiles
 from gbar.web import figures, questions
+from gbar.web.profiles import draw
 from gbar.web.routing import Pages
 from gbar.web.visit import Visit
 
@@ -28,14 +29,15 @@ def results(visit: Visit) -> Response:
     service, caller, protocol = visit.service, visit.caller, visit.protocol
     question = questions.question_in(protocol, visit.asked(*Question.model_fields, "comparison"))
     with service.read(caller, Permission.ANALYSE) as state:
-        cut = Cut.of(state, service.now())
-        flows = participants.flows(state, cut.at)
+        cut = Cut.of(state, service.now(), question.outcome)
+        flows = participants.flows(state, cut.at, question.outcome)
+        matured = state.matured(cut.at)
     with service.database.reading() as connection:
         looks = stored_looks(connection, protocol.id)
 
     result = design = obstacle = family = None
     charts = {}
-    if not protocol.is_one_pair and question.estimand in ("ate", *RATIOS):
+    if not protocol.is_one_pair and question.estimand not in (*MEANS, "regime_contrast"):
         with suppress(NotEstimable):
             family = comparisons(service, cut, question)
             charts["forest"] = figures.comparisons(protocol, family.comparisons)
@@ -47,7 +49,7 @@ def results(visit: Visit) -> Response:
         shown = verdicts_on(protocol, looks, question)
         grown = growth(cut, question, result, [look.result for look in shown])
         charts["growth"] = figures.estimates(protocol, grown, shown)
-        if protocol.analysis.looks and (shown or question == Question()):
+        if protocol.analysis.looks and (shown or question == Question().resolved(protocol)):
             charts["boundaries"] = figures.boundaries(protocol, looks, grown)
     if cut.ledger.fits:
         (arm,) = protocol.positions("arm", [question.arm or protocol.arms[1]])
@@ -58,12 +60,13 @@ def results(visit: Visit) -> Response:
     return visit.page(
         "results.html",
         question=question,
-        choices=questions.choices(protocol),
+        choices=questions.choices(protocol, question.outcome),
+        drawing=draw(cut.sample.kind, profiles(cut, question, design), protocol.analysis.alpha),
         estimand=questions.estimand_name(protocol, question),
         family=family,
         result=result,
         obstacle=obstacle,
-        due=due_look(protocol, len(cut.analyzed), looks),
+        due=due_look(protocol, matured, looks),
         amendments=cut.plan_amendments,
         charts=charts,
         flows=flows,
@@ -117,7 +120,7 @@ def export(visit: Visit) -> Response:
     views: dict[str, exports.View] = {view: view for view in get_args(exports.View)}
     view = views[choose("view", visit.asked("view").get("view", "units"), list(views))]
     disposition = f'attachment; filename="{visit.protocol.id}-{view}.csv"'
-    rows = exports.export(visit.service, visit.caller, view)
+    rows = exports.export(visit.service, visit.caller, view, visit.asked("outcome").get("outcome"))
     return StreamingResponse(rows, 200, {"Content-Disposition": disposition}, "text/csv")
 
 

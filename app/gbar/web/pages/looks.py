@@ -14,6 +14,7 @@ from gbar.trials.results.looks import LookRequest, list_looks, stored_looks, tak
 from gbar.trials.results.summaries.committee import briefing
 from gbar.web import figures
 from gbar.web.methods import SPENDING, methods
+from gbar.web.profiles import draw
 from gbar.web.questions import estimand_name
 from gbar.web.rendering import STYLESHEET
 from gbar.web.routing import Pages
@@ -40,7 +41,7 @@ class ReportQuery(Value):
 def show_looks(visit: Visit, error: Conflict | None = None) -> Response:
     protocol, looks = visit.protocol, list_looks(visit.service, visit.caller).looks
     with visit.service.read(visit.caller, Permission.ANALYSE) as state:
-        analyzed = len(state.analysis_set(visit.service.now()))
+        analyzed = state.matured(visit.service.now())
     plan = protocol.analysis.looks
     sizes, critical = figures.planned_boundaries(protocol, looks)
     return visit.page(
@@ -92,6 +93,7 @@ def committee_report(visit: Visit) -> Response:
         look=found.looks[-1],
         closed=wanted.closed,
         charts=charts,
+        drawing=draw(protocol.outcome.kind, found.profiles, protocol.analysis.alpha),
         estimand=estimand_name(protocol, found.looks[-1].result),
         methods=methods(protocol),
         style=Markup(STYLESHEET),

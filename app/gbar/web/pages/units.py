@@ -8,7 +8,7 @@ from gbar.errors import GbarError
 from gbar.protocol import parse
 from gbar.protocol.values import choose
 from gbar.trials.access.roles import Permission
-from gbar.trials.conduct import reporting
+from gbar.trials.conduct import outcomes, reporting
 from gbar.trials.conduct.overview import overview
 from gbar.trials.conduct.units import UnitFilter, UnitQuery, get_unit, list_units
 from gbar.trials.service import Change
@@ -19,7 +19,7 @@ from gbar.web.visit import Visit
 
 pages = Pages()
 
-_Answer = reporting.Receipt | reporting.RecordedOutcome
+_Answer = reporting.Receipt | outcomes.RecordedOutcome
 
 _PAGE = 50
 _AT_HOME = 10
@@ -61,13 +61,17 @@ def show_unit(visit: Visit, error: GbarError | None = None, attempt: str = "") -
 
 @pages.post("/unit/outcome", Permission.ENROLL)
 def record_outcome(visit: Visit) -> Response:
-    fields = visit.asked("unit_id") | visit.sent("value", "missing", "reason")
-    if fields.get("value") == "missing":  # a binary outcome's third choice
-        fields |= {"value": "", "missing": "true"}
+    entries = ("outcome", "value", "exposure", "event", "date", "missing", "reason")
+    fields = visit.asked("unit_id") | visit.sent(*entries)
+    if visit.form.get("choice"):  # an answer's position, since a level may be called "missing"
+        kind = visit.protocol.outcomes[visit.protocol.outcome_name(fields.get("outcome"))].kind
+        answers = {str(place): name for place, name in enumerate(kind.answers)}
+        choice = choose("choice", visit.form["choice"], [*answers, "missing"])
+        fields |= {"missing": "true"} if choice == "missing" else {"value": answers[choice]}
     return _report(
         visit,
-        "outcome",
-        lambda change: reporting.record_outcome(change, parse(reporting.OutcomeReport, fields))[0],
+        f"outcome {fields.get('outcome', '')}".strip(),
+        lambda change: outcomes.record_outcome(change, parse(outcomes.OutcomeReport, fields))[0],
     )
 
 
@@ -118,5 +122,5 @@ def _report(visit: Visit, attempt: str, act: Callable[[Change], _Answer]) -> Res
             unit_id = act(change).unit_id
     except MENDABLE as error:
         return show_unit(visit, error, attempt)
-    done = "outcome" if attempt == "outcome" else "saved"
+    done = "outcome" if attempt.startswith("outcome") else "saved"
     return visit.redirect("/unit", unit_id=unit_id, done=done)

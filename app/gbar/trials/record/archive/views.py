@@ -34,7 +34,7 @@ _FITTED = ("average_design", "first_arm", "second_arm", "initial", "response")
 def write_views(bundle: BundleWriter, state: TrialState, at: str, results: Results) -> None:
     cut = Cut.of(state, at)
     bundle.document(_PROTOCOL, state.protocol.model_dump(mode="json"))
-    bundle.document(_ESTIMATES, _estimates(cut, results))
+    bundle.document(_ESTIMATES, _estimates(state, cut, results))
     for name, columns in _tables(state, cut, results):
         bundle.text(name, as_csv(columns))
 
@@ -54,7 +54,7 @@ def check_views(
 
     repeatable = results.is_repeatable(method)
     if repeatable:
-        again = _estimates(cut, results)
+        again = _estimates(state, cut, results)
         if not agree(estimates, again):
             raise Mismatch(f"{_ESTIMATES}: the estimates do not follow from history")
         results.found.count("estimates", sum("result" in item for item in again))
@@ -74,11 +74,14 @@ def _questions(protocol: Protocol) -> Iterator[Question]:
         regimes += [",".join(arms) for arms in protocol.fixed_regimes]
     for regime in regimes:
         yield Question(estimand="regime_mean", regime=regime)
+    for outcome in protocol.secondary_outcomes:
+        yield Question(outcome=outcome.name)
 
 
-def _estimates(cut: Cut, results: Results) -> list[dict[str, object]]:
+def _estimates(state: TrialState, primary: Cut, results: Results) -> list[dict[str, object]]:
     items = []
-    for question in _questions(cut.protocol):
+    for question in (asked.resolved(state.protocol) for asked in _questions(state.protocol)):
+        cut = Cut.of(state, primary.at, question.outcome) if question.outcome else primary
         item: dict[str, object] = {"question": question.model_dump(exclude_none=True)}
         try:
             answer = (
@@ -103,11 +106,11 @@ def _tables(state: TrialState, cut: Cut, results: Results) -> Iterator[tuple[str
             "average_design.csv",
             {
                 "sequence": np.repeat(cut.analyzed + 1, stages).tolist(),
-                "stage": list(range(1, stages + 1)) * units,
+                "stage" if cut.reach is None else "interval": list(range(1, stages + 1)) * units,
                 **{name: design[:, :, arm].ravel().tolist() for arm, name in enumerate(names)},
             },
         )
-        if stages == 1:
+        if not cut.protocol.later_stages:
             yield _ANALYSIS, analysis_columns(cut, design)
 
 

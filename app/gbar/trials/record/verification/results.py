@@ -39,11 +39,11 @@ def agree(stored: Any, computed: Any) -> bool:
 class Results:
     def __init__(self, replay: Replay, found: Verification) -> None:
         self._replay, self.found = replay, found
-        self._latest: tuple[tuple[int, bytes], Floats] | None = None
+        self._latest: tuple[tuple[object, ...], Floats] | None = None
 
     def design(self, cut: Cut) -> Floats:
         """ḡ is costly, and several results share a cut."""
-        point = (cut.entry, cut.analyzed.tobytes())
+        point = (cut.entry, cut.analyzed.tobytes(), cut.reach is not None and cut.reach.tobytes())
         if self._latest is None or self._latest[0] != point:
             self._latest = point, cut.average_design()
         return self._latest[1]

@@ -6,12 +6,14 @@ import numpy as np
 from sqlalchemy import select
 
 from gbar.errors import NotFound
+from gbar.inference.estimands import Question
+from gbar.inference.profiles import Profile
 from gbar.protocol import Protocol
 from gbar.storage import history, tables
 from gbar.trials.access.roles import Caller, Permission
 from gbar.trials.results.cut import Cut
 from gbar.trials.results.looks import Look, stored_looks
-from gbar.trials.results.summaries import allocation, participants
+from gbar.trials.results.summaries import allocation, growth, participants
 from gbar.trials.results.summaries.memory import Memory
 from gbar.trials.results.summaries.recruitment import Recruitment, recruitment_of
 from gbar.trials.service import Service
@@ -27,6 +29,7 @@ class Briefing:
     recruitment: Recruitment
     baseline: list[participants.Characteristic]
     outcomes: tuple[participants.Summary, ...]
+    profiles: list[Profile]
     issued: tuple[allocation.Issued, ...]
 
     @property
@@ -71,5 +74,6 @@ def _prepare(service: Service, trial_id: str, looks: list[Look], audit_hash: str
         recruitment_of(state, cut.at),
         participants.baseline(cut, design),
         participants.crude_outcomes(cut),
+        growth.profiles(cut, Question(), design),
         allocation.issued(cut),
     )

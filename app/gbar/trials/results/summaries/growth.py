@@ -15,6 +15,7 @@ import numpy as np
 from gbar.arrays import Floats, Ints
 from gbar.errors import NotEstimable
 from gbar.inference.estimands import Question
+from gbar.inference.profiles import Profile
 from gbar.trials.results.cut import Comparisons, Cut, Estimate
 from gbar.trials.results.estimation import stored_average_design
 from gbar.trials.results.summaries.memory import Memory
@@ -39,6 +40,12 @@ class Growth:
 
     def column(self, field: str) -> list[float]:
         return [getattr(point, field) for point in (*self.earlier, self.latest)]
+
+    @property
+    def matured(self) -> list[float]:
+        """The units that count toward a look."""
+        pairs = zip(self.column("n_matured"), self.column("n_analyzed"), strict=True)
+        return [analyzed if matured is None else matured for matured, analyzed in pairs]
 
 
 def current(service: Service, cut: Cut, question: Question) -> tuple[Estimate, Floats]:
@@ -73,6 +80,16 @@ def comparisons(service: Service, cut: Cut, question: Question) -> Comparisons:
     )
 
 
+def profiles(cut: Cut, question: Question, design: Floats | None) -> list[Profile]:
+    """With no `design` there is no estimate yet, but curves may be drawn as far as they go."""
+    if cut.sample.kind.by_mean:
+        return []
+    try:
+        return cut.profiles(question, cut.average_design() if design is None else design)
+    except NotEstimable:
+        return []
+
+
 def growth(
     cut: Cut, question: Question, latest: Estimate, frozen: Sequence[Estimate] = ()
 ) -> Growth:
@@ -81,6 +98,10 @@ def growth(
     if (offered := cut.ledger.offered(np.arange(len(cut.unit_ids)))) is not None:
         together = np.asarray(offered[:, cut.estimand(question).arms].all(axis=1))
         concurrent, opened = concurrent[together[concurrent]], int(together.argmax())
+    if cut.reach is not None:  # the latest units say little yet, so a prefix would add nothing
+        concurrent = concurrent[
+            cut.protocol.outcomes[cut.outcome].kind.matured(cut.reach[concurrent])
+        ]
     prefixes = {}  # a much smaller size would have an interval that dwarfs the rest
     for size in _SIZES:
         rows = concurrent[: np.searchsorted(concurrent, opened + size)]
@@ -110,7 +131,8 @@ def _fingerprint(cut: Cut, question: Question, rows: Ints) -> bytes:
         cut.cohort.as_randomized,
         cut.cohort.covariates,
         cut.cohort.arms,
-        cut.cohort.outcomes,
+        *cut.cohort.results(cut.outcome),
+        *([] if cut.reach is None else [cut.reach]),
         *([] if cut.site_codes is None else [cut.site_codes]),
     ):
         digest.update(column[rows].tobytes())

@@ -63,19 +63,19 @@ def _largest(differences: tuple[float, ...]) -> float:
     return max((one for one in differences if not np.isnan(one)), key=abs, default=np.nan)
 
 
-def flows(state: TrialState, at: str) -> Flows:
+def flows(state: TrialState, at: str, outcome: str | None = None) -> Flows:
     cohort = state.engine.cohort
     analyzed = np.zeros(len(state), dtype=bool)
-    analyzed[state.analysis_set(at)] = True
+    analyzed[state.analysis_set(at, outcome)[0]] = True
     kinds = {
         "randomized": np.ones_like(analyzed),
         "withdrawn": state.flagged("withdrawn"),
         "randomized_in_error": state.flagged("randomized_in_error"),
-        "overdue": state.window_closed(at) & ~state.settled(),
+        "overdue": state.outcome_statuses(at, outcome) == "overdue",
         "excluded": ~cohort.included,
         "waiting": cohort.included & ~analyzed,
         "analyzed": analyzed,
-        "missing": analyzed & np.isnan(cohort.outcomes),
+        "missing": analyzed & np.isnan(cohort.results(outcome)[0]),
     }
 
     def flow(members: Flags) -> Flow:
@@ -112,7 +112,7 @@ def baseline(cut: Cut, design: Floats | None) -> list[Characteristic]:
 
 
 def crude_outcomes(cut: Cut) -> tuple[Summary, ...]:
-    outcomes = cut.cohort.outcomes[cut.analyzed]
+    outcomes = cut.sample.outcomes
     return tuple(_summarise(outcomes[members[cut.analyzed]]) for members in _by_arm(cut.cohort))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gbar.arrays import Floats
 from gbar.errors import shown
-from gbar.tabular import Table
+from gbar.tabular.table import Table
 
 _DAYS = (
     *(order.replace("/", mark) for order in ("%d/%m/%Y", "%m/%d/%Y") for mark in "/-"),
