@@ -90,7 +90,7 @@ def test_the_readable_output_shows_the_result_and_keeps_text_as_text(frame, save
         ("--site-probabilities 1=0.5", "needs the `site` column"),
         ("--site-probabilities leeds", "each site once"),
         ("--estimator ols", "estimator: got 'ols'"),
-        ("--estimand odds_ratio", "needs a binary outcome"),
+        ("--estimand odds_ratio", "needs a binary or ordinal outcome"),
         ("--alpha 0", "alpha: got 0"),
         ("--outcome-model forest", "'spline', 'glm', 'super_learner'"),
         ("--outcome-max 3", "allowed: at most 3"),

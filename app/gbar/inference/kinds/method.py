@@ -89,7 +89,9 @@ class Point(Value):
     ) -> Self:
         value = low = high = float(np.clip(fitted.value, *limits))
         if fitted.std_error > 1e-12 * abs(value):
-            low, high = Inference.of(fitted, limits=limits).interval(critical_z(alpha))
+            # Not Student's: a band would balloon wherever a single event carries the variance.
+            found = Inference(fitted.value, fitted.std_error, limits=limits)
+            low, high = found.interval(critical_z(alpha))
         return cls(at=at, estimate=value, low=low, high=high, units=units)
 
 
