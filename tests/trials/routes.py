@@ -109,6 +109,7 @@ ROUTES = [
     Route("GET /trial", ANY_KEY),
     Route("GET /audit", AUDITORS, query={"limit": "1000"}),
     Route("GET /audit/head", AUDITORS),
+    Route("GET /progress", AUDITORS),
     Route("GET /metrics", ADMIN),
     Route("GET /redcap", EDC_READERS),
     Route("POST /redcap/reconcile", EDC_READERS, {}),

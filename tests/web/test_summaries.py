@@ -7,11 +7,11 @@ from gbar.inference.estimands import Question
 from gbar.trials.access.authentication import authenticate
 from gbar.trials.results.cut import Cut
 from gbar.trials.results.estimation import take_cut
-from gbar.trials.results.looks import Look
 from gbar.trials.results.summaries import allocation, participants
 from gbar.trials.results.summaries.growth import current, growth
 from gbar.trials.results.summaries.memory import Memory
-from gbar.web.figures import planned_boundaries
+from gbar.trials.results.verdicts import Look
+from gbar.web.boundaries import coming
 from tests.support.databases import only_on
 from tests.support.trials import ok
 
@@ -110,7 +110,7 @@ def test_balance_and_issued_probabilities_agree_with_the_exports(running, servic
 def test_the_next_planned_boundary_is_the_one_that_a_look_there_gets(running, service):
     trial = running(48)  # the first look comes a little early, at 45 of 50
     first = Look(**ok(trial.post("/looks", "statistician")))
-    sizes, critical = planned_boundaries(cut_of(service, trial).protocol, [first])
-    assert sizes == pytest.approx([45, 100, 200]) and critical[0] == first.boundary
+    later = coming(cut_of(service, trial).protocol, [first])
+    assert [bound.clock for bound in later] == pytest.approx([100, 200])
     trial.grow(55)
-    assert ok(trial.post("/looks", "statistician"))["boundary"] == pytest.approx(critical[1])
+    assert ok(trial.post("/looks", "statistician"))["boundary"] == pytest.approx(later[0].z)

@@ -1,5 +1,12 @@
 """The HTTP API: thin routes over the use cases in `gbar.trials`."""
 
-from gbar.api import administration, analysis, imports, redcap, units
+from gbar.api import administration, analysis, imports, progress, redcap, units
 
-ROUTERS = (units.router, analysis.router, administration.router, imports.router, redcap.router)
+ROUTERS = (
+    units.router,
+    analysis.router,
+    progress.router,
+    administration.router,
+    imports.router,
+    redcap.router,
+)

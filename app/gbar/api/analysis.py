@@ -12,9 +12,10 @@ from gbar.protocol import Label
 from gbar.trials.access.roles import Scoped
 from gbar.trials.results import estimation, exports, looks, rerandomization, trace
 from gbar.trials.results.cut import Comparisons, Estimate
-from gbar.trials.results.looks import Look, LookList, LookRequest
+from gbar.trials.results.looks import LookList, LookRequest
 from gbar.trials.results.rerandomization import Rerandomization, RerandomizationQuery
 from gbar.trials.results.trace import Trace, TraceRequest
+from gbar.trials.results.verdicts import Look
 
 router = new_router("Analysis")
 

@@ -11,6 +11,7 @@ import typer
 
 from gbar.cli import views
 from gbar.cli.connection import at_terminal
+from gbar.cli.looks import print_looks
 from gbar.cli.views import heading, say
 
 if TYPE_CHECKING:
@@ -84,7 +85,7 @@ def _report(statistician: "Client", truth: float) -> None:
         ],
     )
     typer.echo()
-    views.looks(statistician.looks())
+    print_looks(statistician.looks())
     heading(f"True effect  {truth:.1f} m")
     say(
         f"Estimate     {result['estimate']:.1f} m "

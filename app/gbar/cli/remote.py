@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from gbar.cli import changes, imports, keys, results, views
+from gbar.cli import changes, imports, keys, looks, results, views
 from gbar.cli.connection import DEFAULT_URL, AsJson, Key, Trial, Url, Why, Yes, confirm, connect
 
 app = typer.Typer()
@@ -91,3 +91,4 @@ app.command(rich_help_panel=_PANEL)(changes.correct)
 app.add_typer(keys.app, name="keys", rich_help_panel=_PANEL)
 app.add_typer(imports.app, name="import", rich_help_panel=_PANEL)
 app.add_typer(results.app)
+app.add_typer(looks.app)

@@ -1,4 +1,4 @@
-"""The statistician's commands: estimates, looks and exports."""
+"""The statistician's commands: estimates and exports."""
 
 import os
 from pathlib import Path
@@ -7,15 +7,13 @@ from typing import Annotated, Literal
 import typer
 
 from gbar.cli import views
-from gbar.cli.connection import DEFAULT_URL, AsJson, Key, Url, Yes, confirm, connect
+from gbar.cli.connection import DEFAULT_URL, AsJson, Key, Url, connect
 from gbar.cli.tables import print_comparisons, print_estimate
 from gbar.errors import InvalidInput, shown
 
 app = typer.Typer()
-looks = typer.Typer(help="Take and list formal interim looks.", no_args_is_help=True)
 
 _PANEL = "Results"
-app.add_typer(looks, name="looks", rich_help_panel=_PANEL)
 
 Estimator = Annotated[str, typer.Option(help="adl_tmle, ad_tmle, adl_aipw or ad_aipw.")]
 Estimand = Annotated[
@@ -107,27 +105,6 @@ def rerandomization(
     with connect(url, key) as client:
         result = client.rerandomization(replications, arm=arm, versus=versus, contrast=contrast)
     views.show(result, as_json, views.rerandomized)
-
-
-@looks.command("list")
-def list_looks(url: Url = DEFAULT_URL, key: Key = None, as_json: AsJson = False) -> None:
-    """Show the looks taken so far, each as it was frozen."""
-    with connect(url, key) as client:
-        views.show(client.looks(), as_json, views.looks)
-
-
-@looks.command()
-def take(
-    final: Annotated[bool, typer.Option("--final", help="Spend all that is left.")] = False,
-    url: Url = DEFAULT_URL,
-    key: Key = None,
-    as_json: AsJson = False,
-    yes: Yes = False,
-) -> None:
-    """Take a formal look. It spends alpha, and cannot be taken back."""
-    with connect(url, key) as client:
-        confirm("A look spends alpha, and cannot be taken back. Take it?", yes)
-        views.show(client.take_look(final=final), as_json, lambda look: views.looks([look]))
 
 
 @app.command(rich_help_panel=_PANEL)

@@ -16,7 +16,7 @@ from gbar.cli.options import (
     in_panel,
     split_commas,
 )
-from gbar.cli.views import grid, heading, say
+from gbar.cli.views import grid, heading, progress_bar, say
 from gbar.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -130,9 +130,6 @@ def simulate(
     ] = False,
 ) -> None:
     """Measure a design's operating characteristics, with the service's own code."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
     from gbar.simulation import run
     from gbar.simulation.html import html_report
     from gbar.simulation.setup import Pilot, set_up
@@ -170,10 +167,7 @@ def simulate(
         typer.echo(chosen.model_dump_json(indent=2, exclude_defaults=True))
         return
 
-    console = Console(stderr=True)
-    parts = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*parts, console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("Simulating", total=replications)
+    with progress_bar(replications) as advance:
         report = run.simulate(
             chosen,
             replications,
@@ -181,7 +175,7 @@ def simulate(
             population,
             workers=workers,
             scheduler=scheduler,
-            advance=lambda count: bar.advance(task, count),
+            advance=advance,
         )
     if as_json:
         typer.echo(report.model_dump_json(indent=2))

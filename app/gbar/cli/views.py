@@ -1,7 +1,8 @@
 """The service's answers, laid out for a terminal."""
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import typer
@@ -9,7 +10,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from gbar.cli.tables import comparison_name, plain
+from gbar.cli.tables import plain
 
 if TYPE_CHECKING:
     from gbar.client import replies
@@ -38,6 +39,17 @@ def heading(text: str) -> None:
     say(text, "bold")
 
 
+@contextmanager
+def progress_bar(trials: int) -> Iterator[Callable[[int], None]]:
+    """Gives what to call as simulated trials finish. It shows in a terminal alone."""
+    from rich.progress import MofNCompleteColumn, Progress
+
+    console, parts = Console(stderr=True), (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*parts, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Simulating", total=trials)
+        yield lambda count: bar.advance(task, count)
+
+
 def grid(header: Sequence[str], rows: Iterable[Sequence[Any]], numeric: Sequence[str] = ()) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name in header:
@@ -60,7 +72,7 @@ def protocol(checked: "Protocol") -> None:
         chance = design.site_probabilities or design.initial_probability
         assigning = "fixed" if has_ratio else f"fixed at {chance}"
     window = checked.outcome.follow_up_days
-    looks = plan.looks and f"{plan.looks.spending} at {_commas(plan.looks.fractions, '.0%')}"
+    looks, target = plan.schedule, plan.target(checked.outcome)
     facts = [
         ("Title", checked.title),
         ("Arms", f"{checked.arms[0]} (control), {_commas(checked.arms[1:])}"),
@@ -76,7 +88,10 @@ def protocol(checked: "Protocol") -> None:
         ("Contrasts", _commas(contrast.name for contrast in plan.contrasts)),
         ("Sites", _commas(checked.known_sites)),
         ("Planned size", checked.planned_size),
-        ("Looks", looks),
+        ("Aim", target and target.sentence),
+        ("Looks", looks and f"{looks.spending} at {_commas(looks.fractions, '.0%')}"),
+        ("Looks go by", looks and looks.by),
+        ("Futility", looks and looks.futility),
         ("Disclosure", checked.disclosure),
         ("Rehearsal", checked.test and "yes"),
     ]
@@ -200,41 +215,6 @@ def _key_end(key: "replies.Key") -> str:
 def issued(key: "replies.IssuedKey") -> None:
     keys([key])
     say(f"The key, shown only this once: {key['key']}", "bold")
-
-
-def looks(taken: "Sequence[replies.Look]") -> None:
-    if not taken:
-        say("No look has been taken.")
-        return
-    verdicts = [(look, one) for look in taken for one in _verdicts(look)]
-    named = any(look.get("comparisons") for look in taken)
-    figures = ["Units", "Estimate", "Repeated interval", "z", "Bound"]
-    rows = [
-        [
-            look["number"],
-            look["taken_at"][:10],
-            *([comparison_name(one)] if named else []),
-            f"{one['result']['n_analyzed']:,}",
-            f"{one['result']['estimate']:.3g}",
-            f"{one['repeated_ci_low']:.3g} to {one['repeated_ci_high']:.3g}",
-            f"{one['z']:.2f}",
-            f"{one['boundary']:.2f}",
-            one["recommendation"].replace("_", " "),
-        ]
-        for look, one in verdicts
-    ]
-    grid(["Look", "Date", *["Comparison"] * named, *figures, "Advice"], rows, numeric=figures)
-    for look, one in verdicts:
-        about = f"Look {look['number']}" + (f", {comparison_name(one)}" if named else "")
-        warn(f"{about}: {text}" for text in one["result"]["warnings"])
-    for look in taken:
-        for left in look.get("unavailable") or ():
-            say(f"Look {look['number']} did not test {comparison_name(left)}. {left['reason']}")
-
-
-def _verdicts(look: "replies.Look") -> "Sequence[replies.Verdict]":
-    comparisons = look.get("comparisons")
-    return comparisons if comparisons else (look,)
 
 
 def rerandomized(test: "replies.Rerandomization") -> None:

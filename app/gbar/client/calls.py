@@ -185,6 +185,11 @@ class Client(Session):
     def looks(self) -> list[replies.Look]:
         return self._get("/looks")["looks"]
 
+    # A statistician's, a monitor's or an admin's key
+
+    def progress(self) -> replies.Progress:
+        return self._get("/progress")
+
     # A pharmacy's or an unblinder's key
 
     def dispense(self, unit_id: str | None = None, *, code: str | None = None) -> dict[str, Any]:

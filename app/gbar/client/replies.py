@@ -33,6 +33,16 @@ class DueLook(TypedDict):
     number: int
     planned_at: int
     analyzed: int
+    final: bool
+
+
+class Progress(TypedDict):
+    information_fraction: float
+    projected_size: int
+    needed_size: int | None
+    look_due: bool
+    next_look: DueLook | None
+    enough_enrolled: bool
 
 
 class PlanAmendment(TypedDict):
@@ -181,14 +191,30 @@ class Rerandomization(TypedDict):
     replications: int
 
 
+class Final(TypedDict):
+    estimate: float
+    ci_low: float
+    ci_high: float
+    p_value: float
+    one_sided_p_value: float
+
+
 class Verdict(TypedDict):
     information_fraction: float
+    information: float | None
+    guarded_information: float | None
     alpha_spent: float
     boundary: float
+    futility_z: float | None
     z: float
     recommendation: str
+    conditional_power: float | None
+    conditional_power_at_estimate: float | None
     repeated_ci_low: float
     repeated_ci_high: float
+    last: bool
+    after_stopping: Final | None
+    final: bool | Final
     result: Estimate
 
 
@@ -203,7 +229,6 @@ class Look(Verdict):
     number: int
     taken_at: str
     data_entry: int
-    final: bool
     comparisons: list[ComparisonVerdict] | None
     unavailable: list[Unavailable] | None
     matured: int | None

@@ -101,6 +101,13 @@ class Sample:
         """The units that count toward a look."""
         return np.ones(len(self), bool) if self.reach is None else self.kind.matured(self.reach)
 
+    @property
+    def worth(self) -> float:
+        """Its size, with a unit counted for the share of the follow-up that it could have had."""
+        if self.reach is None:
+            return len(self)
+        return float(np.minimum(self.reach / self.kind.times[-1], 1).sum())
+
     @cached_property
     def observed(self) -> Flags:
         return ~np.isnan(self.outcomes)

@@ -1,4 +1,4 @@
-"""The analysis plan: the outcome model, contrasts, subgroups, policies and interim looks."""
+"""The analysis plan: the outcome model, contrasts, subgroups, policies, aim and looks."""
 
 from itertools import pairwise
 from typing import Annotated, Literal, Self
@@ -6,10 +6,13 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from gbar.errors import shown
+from gbar.protocol.aim import Aim, Target
 from gbar.protocol.design import MAX_ARMS
 from gbar.protocol.values import Label, Value, require_distinct
+from gbar.protocol.variables import Outcome
 
 MAX_LOOKS = 20
+_LEAST_GAP = 0.00099  # between an aim's looks; nearer ones are too fine for the integration
 _ROUNDED = 0.985  # how much of one side of a contrast the other must be
 
 OutcomeModelName = Literal["spline", "glm", "super_learner"]
@@ -92,9 +95,18 @@ class Contrast(Value):
 
 class Looks(Value):
     fractions: tuple[float, ...] = Field(
-        min_length=1, max_length=MAX_LOOKS, description="Shares of planned_size, ending at 1"
+        min_length=1, max_length=MAX_LOOKS, description="Shares of the whole, ending at 1"
     )
     spending: Spending = "obrien_fleming"
+    # Where these and the aim are unused they are left out, so an older protocol keeps its digest.
+    by: Literal["size", "information"] = Field(
+        "size",
+        exclude_if=lambda by: by == "size",
+        description="The whole is planned_size, or the information that the aim needs",
+    )
+    futility: Spending | None = Field(
+        None, exclude_if=lambda kind: kind is None, description="Spends beta, and does not bind"
+    )
 
     @model_validator(mode="after")
     def _fractions_rise_to_one(self) -> Self:
@@ -119,6 +131,37 @@ class AnalysisPlan(Value):
     subgroups: tuple[Subgroup, ...] = Field((), max_length=50)
     policies: tuple[Policy, ...] = Field((), max_length=50)
     looks: Looks | None = None
+    aim: Aim | None = Field(None, exclude_if=lambda aim: aim is None)
+
+    @property
+    def schedule(self) -> Looks | None:
+        """An aim with no looks has one analysis, when its information is in."""
+        return self.looks or (Looks(fractions=(1,), by="information") if self.aim else None)
+
+    @property
+    def by_information(self) -> bool:
+        return self.schedule is not None and self.schedule.by == "information"
+
+    def target(self, outcome: Outcome) -> Target | None:
+        """The aim as it is tested. Refuses one that does not suit the outcome."""
+        return self.aim.target(outcome.type, outcome.higher_is_better) if self.aim else None
+
+    @model_validator(mode="after")
+    def _aim_suits_the_looks(self) -> Self:
+        looks = self.looks
+        if self.aim is None and looks and (looks.by == "information" or looks.futility):
+            what = "looks by information" if looks.by == "information" else "futility boundaries"
+            raise ValueError(
+                f'{what} need an aim, such as "aim": {{"difference": 0.3, "power": 0.9}}'
+            )
+        if self.aim and looks and any(b - a < _LEAST_GAP for a, b in pairwise(looks.fractions)):
+            raise ValueError("looks.fractions: with an aim, they must be at least 0.001 apart")
+        if self.aim and self.aim.power <= self.alpha:
+            raise ValueError(
+                f"aim.power: got {self.aim.power:g}; allowed: more than alpha ({self.alpha:g}), "
+                "which a trial has with no effect at all"
+            )
+        return self
 
     @model_validator(mode="after")
     def _names_are_distinct(self) -> Self:

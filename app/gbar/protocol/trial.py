@@ -281,6 +281,7 @@ class Protocol(Value):
         plan = self.analysis
         if plan.looks and self.planned_size is None:
             raise ValueError("planned_size: is required when analysis.looks is given")
+        plan.target(self.outcome)  # refuses an aim that does not suit it
         for name in plan.adjust_for or ():
             if name != SITE:
                 self._covariate("analysis.adjust_for", name, len(self.later_stages))

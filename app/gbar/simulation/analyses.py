@@ -16,6 +16,7 @@ from gbar.inference.initial import Modelling
 from gbar.inference.intervals import Inference
 from gbar.inference.report import Analysis
 from gbar.inference.sample import Sample
+from gbar.inference.stopping import Standing
 from gbar.protocol.balance import SITE
 from gbar.simulation.ancova import Ancova, regressors
 from gbar.simulation.conduct import Trial
@@ -111,6 +112,33 @@ class Cut:
                     _keep(results, (*at, places[index], e), found)
                 if e == places[0] == 0 and (count := scenario.family_size) > 1:
                     results.correlations[at] = family.correlation[:count, :count]
+
+    def standings(
+        self, planned_size: int, by_ancova: Floats | None
+    ) -> tuple[dict[int, Standing], Floats]:
+        """The first family's comparisons that can be estimated, and all their correlations.
+
+        `by_ancova` holds best practice's columns, if its analysis is to be used.
+        """
+        count = self.scenario.family_size
+        results = Results.blank(
+            (1, 1, 1, len(self.scenario.questions), 1), count, len(self.scenario.final.comparisons)
+        )
+        if by_ancova is None:
+            self.by_gbar([(0, self.scenario.estimators[0])], results, (0, 0, 0))
+        else:
+            self.by_ancova(by_ancova, 0, results, (0, 0, 0))
+        figures = (
+            own[0, 0, 0, :count, 0].tolist()
+            for own in (results.values, results.std_errors, results.freedom)
+        )
+        found = {
+            q: Standing.of(Inference(*own), self._sample, self._estimands[q].arms, planned_size)
+            for q, own in enumerate(zip(*figures, strict=True))
+            if not np.isnan(own[0])
+        }
+        correlation = results.correlations[0, 0, 0]
+        return found, np.eye(count) if np.isnan(correlation).any() else correlation
 
     def by_regression(self, e: int, results: Results, at: Place) -> None:
         """Cox's, the ordinal logistic or the negative binomial. Each gives the log of a ratio."""

@@ -1,5 +1,7 @@
 """One simulated trial, run on the engine that the live service uses."""
 
+from collections import deque
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +35,14 @@ class Trial(NamedTuple):
 
 
 def conduct(scenario: Scenario, variant: Variant, patients: Patients, draws: Floats) -> Trial:
-    """Enroll every patient. An outcome arrives after `delay` further enrolments, or day by day.
+    """Enroll every patient."""
+    return deque(stepwise(scenario, variant, patients, draws), maxlen=1)[0]
+
+
+def stepwise(
+    scenario: Scenario, variant: Variant, patients: Patients, draws: Floats
+) -> Iterator[Trial]:
+    """The trial after each version. An outcome comes `delay` enrolments later, or day by day.
 
     `draws` is uniform, and units × stages.
     """
@@ -79,9 +88,9 @@ def conduct(scenario: Scenario, variant: Variant, patients: Patients, draws: Flo
                 if not len(rows):
                     break
             followed[rows] = True
-
-    report(np.arange(total), scenario.day_of(total, None))
-    return trial if variant.knows_variances else trial._replace(covariates=cohort.covariates)
+            if enrolled == total:
+                report(np.arange(total), scenario.day_of(total, None))
+            yield trial if stages == 1 else trial._replace(covariates=cohort.covariates)
 
 
 def _designs(engine: Engine, rows: Ints, stage: int, history: Floats) -> Floats:

@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gbar.arrays import Flags, Floats
-from gbar.inference.intervals import critical_z
+from gbar.inference.intervals import Inference, critical_z
 from gbar.inference.looks import Monitor, name_of
-from gbar.inference.monitoring import LARGEST_BOUNDARY, anytime_multiplier
+from gbar.inference.monitoring import anytime_multiplier
 from gbar.inference.multiplicity import Normals
+from gbar.inference.paths import LARGEST_BOUNDARY
 from gbar.inference.report import DEFAULT_PLANNED_SIZE
 from gbar.inference.sample import Sample
+from gbar.inference.stopping import Rule, Standing
 from gbar.protocol import Looks
 from gbar.simulation.measured import fields
 from gbar.simulation.replications import Study
@@ -86,7 +88,7 @@ def _boundaries(scenario: Scenario, plan: Looks, correlations: Floats) -> Floats
     protocol, looks = scenario.final, scenario.look_sizes
     family = scenario.questions[: scenario.family_size]
     arms = [question.comparison(protocol).arms for question in family]
-    monitor = Monitor(plan, protocol.analysis.alpha, looks[-1])
+    monitor = Monitor(Rule(plan, protocol.analysis.alpha, looks[-1]))
     limits = np.full((len(looks), len(family)), LARGEST_BOUNDARY)
     for look, size in enumerate(looks):
         rows, known = np.arange(size), correlations[:, look]
@@ -105,5 +107,6 @@ def _boundaries(scenario: Scenario, plan: Looks, correlations: Floats) -> Floats
         )
         for q, name in zip(members, names, strict=True):
             if offered[:, arms[q]].all(axis=1).any():
-                limits[look, q] = monitor.advance(name, sample, arms[q], level, size == looks[-1]).z
+                now = Standing.of(Inference(0, 1), sample, arms[q], looks[-1])
+                limits[look, q] = monitor.decide(name, now, level, size == looks[-1]).boundary.z
     return limits

@@ -27,6 +27,10 @@ class Figure:
 
 
 def figures(report: Report, population: Population) -> list[Figure]:
+    if stopping := report.stopping:
+        bars = [Bars("Patients", [one.mean_size for one in stopping])]
+        names = [one.design for one in stopping]
+        return [Figure("patients", bar_chart("Patients on average", "Patients", names, bars))]
     found = [*_against_best_practice(report), *_results(report)]
     if report.oracle_bound:
         found.append(_ideal_bounds(report, population, report.oracle_bound))

@@ -11,12 +11,14 @@ from threadpoolctl import ThreadpoolController
 
 from gbar.arrays import Floats
 from gbar.errors import InvalidInput
+from gbar.inference.stopping import Rule
 from gbar.simulation.analyses import Cut, ancova_columns
-from gbar.simulation.conduct import Trial, conduct, guessed_right
+from gbar.simulation.conduct import Trial, conduct, guessed_right, stepwise
 from gbar.simulation.designs import Cuts, Variant, halving_cuts
 from gbar.simulation.patients import Patients, Population, draw_patients
 from gbar.simulation.results import Results
 from gbar.simulation.scenario import ANCOVA, ONE_TO_ONE, RIVALS, Scenario
+from gbar.simulation.stopping import Ending, follow
 
 _LARGEST_BATCH = 20
 _PATIENTS_FOR_CUTS = 2000
@@ -64,11 +66,17 @@ class Study:
 
     def trials(self, replication: int, variants: Sequence[Variant]) -> Iterator[Trial]:
         """Within a replication, every design meets the same patients and the same draws."""
-        scenario, seed = self.scenario, [self.seed, replication]
-        total, stages = scenario.analysis_sizes[-1], len(scenario.protocol.stages)
-        patients = self.patients(replication)
-        draws = np.random.default_rng([*seed, 1]).random((total, stages + 1))[:, 1:]
-        return (conduct(scenario, variant, patients, draws) for variant in variants)
+        patients, draws = self.patients(replication), self._draws(replication)
+        return (conduct(self.scenario, variant, patients, draws) for variant in variants)
+
+    def _draws(self, replication: int) -> Floats:
+        total, stages = self.scenario.analysis_sizes[-1], len(self.scenario.protocol.stages)
+        return np.random.default_rng([self.seed, replication, 1]).random((total, stages + 1))[:, 1:]
+
+    @cached_property
+    def rule(self) -> Rule | None:
+        """The one that ends each trial, if there is an aim."""
+        return Rule.of(self.scenario.protocol) if self.scenario.protocol.analysis.aim else None
 
     def trial(self, replication: int, design: str) -> Trial:
         return next(self.trials(replication, [Variant.of(self.scenario, design, self.cuts)]))
@@ -84,9 +92,22 @@ class Study:
         with _threads().limit(limits=1):
             for r, replication in enumerate(replications):
                 started = time.process_time()
-                self._run(replication, results, r)
+                if self.rule:
+                    results.endings[r] = list(self._endings(replication, self.rule))
+                else:
+                    self._run(replication, results, r)
                 results.seconds[r] = time.process_time() - started
         return results
+
+    def _endings(self, replication: int, rule: Rule) -> Iterator[Ending]:
+        scenario, patients, draws = (
+            self.scenario,
+            self.patients(replication),
+            self._draws(replication),
+        )
+        for name, variant in self.variants.items():
+            columns = ancova_columns(scenario, patients, self.cuts) if name in RIVALS else None
+            yield follow(scenario, rule, stepwise(scenario, variant, patients, draws), columns)
 
     def _run(self, replication: int, results: Results, r: int) -> None:
         scenario, columns = self.scenario, None

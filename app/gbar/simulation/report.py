@@ -86,6 +86,22 @@ class Monitoring(Value):
     mc_error: dict[str, float] = {}
 
 
+class Stopping(Value):
+    """Trials that followed the protocol's aim. With several arms, any comparison counts."""
+
+    design: str
+    power: float = Field(description="Showed the effect, obeying the futility boundaries")
+    crossed: float = Field(
+        description="The same, ignoring them. With no effect, the one-sided error"
+    )
+    mean_size: float = Field(description="Enrolled, pending units included")
+    against_best_practice: float | None = Field(
+        None, description="Its mean size, over that of blocks"
+    )
+    reached_planned_size: float
+    mc_error: dict[str, float]
+
+
 class Report(Value):
     best_practice: Yardstick | None = Field(description="The main design's, at the last size")
     scenario: Scenario
@@ -99,6 +115,7 @@ class Report(Value):
     families: list[FamilyRow]
     predictability: list[Predictability]
     monitoring: list[Monitoring]
+    stopping: list[Stopping] = Field([], description="With an aim, this is all that is measured")
     verdicts: list[str]
 
 

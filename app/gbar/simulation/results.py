@@ -24,6 +24,7 @@ class Results:
     # Both estimators are weighted sums of the outcomes, so the truth splits them into these.
     parts: Floats
     guessed: Floats  # replications × designs
+    endings: Floats  # replications × designs × the fields of an `Ending`, if there is an aim
     seconds: Floats  # of CPU, for each replication
 
     @classmethod
@@ -31,7 +32,7 @@ class Results:
         """`shape` is that of `values`."""
         sizes, questions = shape[:3], shape[:4]
         shapes = [shape] * 3 + [(*sizes, family, family), (*sizes, comparisons)]
-        shapes += [questions, (*questions, 2, 3), shape[:2], shape[:1]]
+        shapes += [questions, (*questions, 2, 3), shape[:2], (*shape[:2], 3), shape[:1]]
         return cls(*(np.full(own, np.nan) for own in shapes))
 
     @classmethod

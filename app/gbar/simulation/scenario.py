@@ -91,6 +91,10 @@ class Scenario(Formulas):
                 raise ValueError("designs: 'benefit' is for trials with two arms")
         if ANCOVA in self.estimators and self.protocol.later_stages:
             raise ValueError("estimators: 'ancova' is for trials with one stage")
+        if self.protocol.analysis.aim and (self.arm_changes or not self.protocol.planned_size):
+            raise ValueError(
+                "an aim needs a planned_size, and cannot be simulated with arm_changes"
+            )
         by_mean = self.protocol.outcome.kind.by_mean
         for name in (*self.designs, *self.estimators):
             if name.startswith(("oracle", "benefit", ANCOVA)) and not by_mean:
@@ -143,7 +147,10 @@ class Scenario(Formulas):
         """With several arms or contrasts, an estimand that names none is asked of them all."""
         protocol, families = self.final, []
         has_family = len(protocol.arms) > 2 or protocol.analysis.contrasts
-        for question in (asked.resolved(protocol) for asked in self.estimands):
+        asked, target = self.estimands, protocol.analysis.target(protocol.outcome)
+        if target:  # the looks test this, and nothing else is measured
+            asked = (Question.model_validate({"estimand": target.estimand}),)
+        for question in (one.resolved(protocol) for one in asked):
             names_none = (question.arm, question.versus, question.contrast) == (None,) * 3
             is_wide = (
                 has_family and names_none and question.estimand not in (*MEANS, "regime_contrast")
@@ -178,11 +185,20 @@ class Scenario(Formulas):
             wait = self.last_follow_up_days
         return float(self.entry_days(size - 1)) + wait
 
+    def enrolled_by(self, size: int) -> int:
+        """By the time that this many can be analysed."""
+        most = self.analysis_sizes[-1]
+        if self.protocol.outcome.kind.times:
+            return min(int(self.day_of(size, None) / self.accrual_days * most) + 1, most)
+        return min(size + self.delay, most)
+
     def has_rivals(self, question: Question) -> bool:
         """Whether best practice's analysis answers it, or at least tests the same thing."""
-        default = self.protocol.outcome.kind.default_estimand
-        is_usual = (question.outcome, question.estimand) == (None, default)
-        return is_usual and not self.protocol.later_stages
+        protocol = self.protocol
+        is_usual = question.estimand == "ate" or not (
+            protocol.outcome.kind.by_mean or question.estimand in MEANS
+        )
+        return is_usual and question.outcome is None and not protocol.later_stages
 
     @property
     def family_size(self) -> int:
@@ -214,12 +230,16 @@ class Scenario(Formulas):
             return ()
         asked = (*RIVALS, ONE_TO_ONE) if self.compare is True else self.compare
         has_rivals = any(map(self.has_rivals, self.questions))
+        if self.protocol.analysis.aim:  # a rival must then estimate what the aim is about
+            return (BLOCKS,) * (
+                BLOCKS in asked and has_rivals and self.protocol.outcome.kind.by_mean
+            )
         return tuple(name for name in asked if has_rivals or name not in RIVALS)
 
     @property
     def look_sizes(self) -> tuple[int, ...]:
         looks, planned = self.protocol.analysis.looks, self.protocol.planned_size
-        if looks is None or planned is None:
+        if looks is None or planned is None or self.protocol.analysis.aim:
             return ()
         return tuple(sorted({max(1, round(share * planned)) for share in looks.fractions}))
 
@@ -227,6 +247,8 @@ class Scenario(Formulas):
     def analysis_sizes(self) -> tuple[int, ...]:
         """The numbers of analysed units at which the estimators are run."""
         planned = self.protocol.planned_size
+        if planned and self.protocol.analysis.aim:
+            return (planned,)
         return tuple(sorted({*(self.sizes or filter(None, [planned])), *self.look_sizes}))
 
     @property

@@ -11,11 +11,11 @@ from gbar.protocol.kinds import QUANTITIES
 from gbar.simulation.error_rates import family_rows, monitoring
 from gbar.simulation.measured import fields, ratio, squares
 from gbar.simulation.replications import Study
-from gbar.simulation.report import Predictability, Report, Row, estimand_label
+from gbar.simulation.report import Predictability, Report, Row, Stopping, estimand_label
 from gbar.simulation.results import Results
 from gbar.simulation.scenario import ANCOVA, BLOCKS, RIVALS
 from gbar.simulation.truth import Truth
-from gbar.simulation.verdicts import conclude
+from gbar.simulation.verdicts import conclude, of_stopping
 from gbar.simulation.yardstick import yardsticks
 
 _REPORTED = {"identity": float, "log": np.exp, "logit": expit}
@@ -23,6 +23,8 @@ _REPORTED = {"identity": float, "log": np.exp, "logit": expit}
 
 def summarize(study: Study, truth: Truth, results: Results) -> Report:
     scenario = study.scenario
+    if study.rule:
+        return _stopped(study, results)
 
     def rows(designs: list[str], estimators: list[str]) -> list[Row]:
         questions, sizes = enumerate(scenario.questions), range(len(scenario.analysis_sizes))
@@ -56,6 +58,23 @@ def summarize(study: Study, truth: Truth, results: Results) -> Report:
         ],
         monitoring=list(monitoring(study, truth, results)),
         verdicts=conclude(study, truth, last, own),
+    )
+
+
+def _stopped(study: Study, results: Results) -> Report:
+    by_design, found = dict(zip(study.designs, results.endings.transpose(1, 2, 0), strict=True)), []
+    for design, (shown, crossed, sizes) in by_design.items():
+        figures: dict[str, ArrayLike] = {"power": shown, "crossed": crossed, "mean_size": sizes}
+        figures["reached_planned_size"] = sizes == study.scenario.protocol.planned_size
+        if BLOCKS in by_design and design != BLOCKS:
+            figures["against_best_practice"] = ratio(sizes, by_design[BLOCKS][2])
+        found.append(Stopping.model_validate({"design": design} | fields(figures)))
+    nothing = ("yardsticks", "rows", "rival_rows", "families", "predictability", "monitoring")
+    return Report.model_validate(
+        dict.fromkeys(("best_practice", "oracle_bound", "equal_bound"))
+        | {name: [] for name in nothing}
+        | {"scenario": study.scenario, "replications": study.replications, "seed": study.seed}
+        | {"stopping": found, "verdicts": [of_stopping(one) for one in found]}
     )
 
 

@@ -4,7 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gbar.inference.estimands import ESTIMATORS
-from gbar.simulation.report import FamilyRow, Monitoring, Predictability, Report, Row, Yardstick
+from gbar.simulation.report import (
+    FamilyRow,
+    Monitoring,
+    Predictability,
+    Report,
+    Row,
+    Stopping,
+    Yardstick,
+)
 from gbar.simulation.scenario import ANCOVA, BLOCKS
 
 ESTIMATOR_NAMES = ESTIMATORS | {ANCOVA: "ANCOVA"}
@@ -37,10 +45,17 @@ _TESTS = {"Coverage": ("coverage", ".1%"), "Oracle coverage": ("oracle_coverage"
 _LOOKS = {**_ERRORS, "Expected size": ("expected_sample_size", ",.0f")}
 _ASPECTS = {"accuracy": _ACCURACY, "intervals and tests": _TESTS, "efficiency": _EFFICIENCY}
 _QUERIES = {"Plain interval": ("naive_miss", ".1%"), "Anytime interval": ("anytime_miss", ".1%")}
+_STOPPING = {
+    "Power": ("power", ".1%"),
+    "Ignoring futility": ("crossed", ".1%"),
+    "Mean size": ("mean_size", ",.0f"),
+    "Over best practice's": ("against_best_practice", ".3f"),
+    "Reached planned_size": ("reached_planned_size", ".1%"),
+}
 _MOST_SIZES = 6
 
 Columns = dict[str, tuple[str, str]]
-Figures = Row | Yardstick | FamilyRow | Predictability | Monitoring
+Figures = Row | Yardstick | FamilyRow | Predictability | Monitoring | Stopping
 
 
 @dataclass(frozen=True)
@@ -53,13 +68,17 @@ class TextTable:
 
 def text_tables(report: Report) -> list[TextTable]:
     """Of many sizes, evenly spaced ones are shown, ending at the last. The JSON has them all."""
+    if report.stopping:
+        body = [[found.design, *_cells(found, _STOPPING)] for found in report.stopping]
+        return [TextTable("Following the aim", ["Design", *_STOPPING], body)]
     sizes = report.scenario.analysis_sizes
     shown = sizes[:: -(1 + (len(sizes) - 1) // _MOST_SIZES)]
     tables = []
     for rival in dict.fromkeys(found.rival for found in report.yardsticks):
         name = "best practice: blocks" if rival == BLOCKS else rival
         beside = [y for y in report.yardsticks if y.rival == rival and y.n in shown]
-        tables.append(_table(f"Against {name} with ANCOVA", beside, _YARDSTICK))
+        analysis = "ANCOVA" if report.scenario.protocol.outcome.kind.by_mean else "regression"
+        tables.append(_table(f"Against {name} with {analysis}", beside, _YARDSTICK))
     if families := [found for found in report.families if found.n in shown]:
         optimum = (
             f" (the bound's optimum is {report.oracle_bound:.4g})" if report.oracle_bound else ""

@@ -1,7 +1,7 @@
 """A simulation's conclusions, in plain words."""
 
 from gbar.simulation.replications import Study
-from gbar.simulation.report import Row, Yardstick, estimand_label
+from gbar.simulation.report import Row, Stopping, Yardstick, estimand_label
 from gbar.simulation.truth import Truth
 
 _LEAST_FOR_VERDICTS = 50
@@ -39,6 +39,18 @@ def conclude(study: Study, truth: Truth, beside: list[Yardstick], rows: list[Row
                 f"Under {row.design}, {row.not_estimable} trials gave no estimate{subject}."
             )
     return verdicts
+
+
+def of_stopping(found: Stopping) -> str:
+    text = (
+        f"Under {found.design}, {found.power:.1%} of the trials show the effect, with "
+        f"{found.mean_size:,.0f} patients on average."
+    )
+    if (share := found.against_best_practice) is None:
+        return text
+    if 1 - share < max(2 * found.mc_error["against_best_practice"], _NOTICEABLE):
+        return f"{text} That is no fewer than best practice needs."
+    return f"{text} That is {1 - share:.0%} fewer than best practice needs."
 
 
 def _against_best_practice(found: Yardstick, analysis: str) -> str:

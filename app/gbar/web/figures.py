@@ -2,21 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 from markupsafe import Markup
 
 from gbar.arrays import Floats
 from gbar.charts import Band, Bars, Line, Mark, Points, Rule, Tree, bar_chart, chart, forest
-from gbar.inference import monitoring
 from gbar.protocol import Protocol
 from gbar.protocol.kinds import QUANTITIES
 from gbar.trials.results.cut import Comparison, Estimate
-from gbar.trials.results.looks import Look, Verdict
 from gbar.trials.results.summaries.allocation import Curves, Issued, Profile
 from gbar.trials.results.summaries.growth import Growth
 from gbar.trials.results.summaries.recruitment import Recruitment
+from gbar.trials.results.verdicts import Look, Verdict
 from gbar.web.questions import comparison_name, estimand_name
 from gbar.web.rendering import confidence, exact
 
@@ -35,7 +33,8 @@ def estimates(protocol: Protocol, growth: Growth, looks: Sequence[Verdict]) -> M
     ]
     at_looks = [look.result.n_analyzed for look in looks]
     critical = [replace(look.result.inference, value=0).interval(look.boundary) for look in looks]
-    marks.append(Points("Boundary", np.repeat(at_looks, 2), critical))
+    if not protocol.analysis.aim:  # whose boundaries are one-sided, and about the margin
+        marks.append(Points("Boundary", np.repeat(at_looks, 2), critical))
     in_view = growth.column("ci_low") + growth.column("ci_high")
     in_view += [latest.anytime_low, latest.anytime_high, *np.ravel(critical[-1:])]
     if (nothing := QUANTITIES[latest.estimand].null) is not None:
@@ -82,65 +81,6 @@ def _forest(protocol: Protocol, any_one: Estimate, trees: Sequence[Tree], outer:
     intervals = f"{confidence(any_one.alpha)} CI, alone", outer
     quantity = protocol.outcomes[any_one.outcome].kind.estimands[any_one.estimand]
     return forest("The comparisons", quantity.title, trees, intervals, quantity.null or 0)
-
-
-def planned_boundaries(protocol: Protocol, looks: Sequence[Look]) -> tuple[Floats, Floats]:
-    """The sizes and critical |z| of the looks so far, and of the planned ones that remain.
-
-    Several comparisons each get their own at the look, so the planned ones are then NaN.
-    """
-    plan, size = protocol.analysis, protocol.planned_size
-    if plan.looks is None or size is None:
-        return np.empty(0), np.empty(0)
-    # In units, and from the boundaries really used: the plan may have been amended since.
-    points = [(float(look.analyzed), look.boundary) for look in looks]
-    if not (looks and looks[-1].final):
-        reached, spent = (points[-1][0], looks[-1].alpha_spent) if looks else (0.0, 0.0)
-        least = reached + monitoring.LEAST_STEP * max(size, reached)
-        # A look taken a little early stands for its planned one. The last one always remains.
-        later = [f * size for f in plan.looks.fractions[len(looks) : -1] if f * size > least]
-        for units in (*later, max(size, least)):
-            allowed = monitoring.alpha_spent(plan.looks.spending, plan.alpha, units / size)
-            is_known = protocol.is_one_pair
-            z = _next_boundary(tuple(points), units, allowed, spent) if is_known else np.nan
-            points.append((units, z))
-            spent = max(spent, allowed)
-    sizes, critical = np.array(points).T
-    return sizes, critical
-
-
-_next_boundary = lru_cache(maxsize=1024)(monitoring.next_boundary)
-
-
-def boundaries(protocol: Protocol, looks: Sequence[Look], growth: Growth | None = None) -> Markup:
-    sizes, critical = planned_boundaries(protocol, looks)
-    if not protocol.is_one_pair:
-        return _family_boundaries(protocol, looks, float(sizes.max()))
-    between = (growth.matured, growth.column("z")) if growth else ((), ())
-    marks: list[Mark] = [
-        Line("Between looks", *between),
-        Points("Looks", sizes[: len(looks)], [look.z for look in looks]),
-        Line("Boundary", sizes, critical, markers=True),
-        Line("Boundary", sizes, -critical, markers=True),
-        Rule("", 0),
-    ]
-    span = (0, max([*sizes, *between[0]]))
-    return chart("Looks and their boundaries", "Units analysed", "z statistic", marks, None, span)
-
-
-def _family_boundaries(protocol: Protocol, looks: Sequence[Look], last: float) -> Markup:
-    """Each comparison has its own boundary, so each z is drawn as a share of that."""
-    paths: dict[str, dict[int, float]] = {}
-    for look in looks:
-        for one in look.verdicts:
-            path = paths.setdefault(comparison_name(protocol, one.result), {})
-            path[look.analyzed] = one.z / one.boundary
-    marks: list[Mark] = [
-        Line(name, list(path), list(path.values()), markers=True) for name, path in paths.items()
-    ]
-    marks += [Rule("Boundary", 1), Rule("Boundary", -1)]
-    title, label = "Looks and their boundaries", "z statistic, over its boundary"
-    return chart(title, "Units analysed", label, marks, None, (0, last))
 
 
 def design_along(protocol: Protocol, profile: Profile) -> Markup:

@@ -186,22 +186,27 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
 
 def _monitoring(protocol: Protocol) -> Iterator[str]:
     plan = protocol.analysis
-    if plan.looks is None:
+    if target := plan.target(protocol.outcome):
+        yield f"The trial aims at {target.sentence.replace('_', ' ')}."
+    if (looks := plan.schedule) is None:
         yield f"Tests are two-sided at α = {plan.alpha:g}, and no interim looks are planned."
         return
-    has_horizon = protocol.outcome.horizon_days
-    counted_ones = (
-        "participants who could have reached the horizon"
-        if has_horizon
-        else "analysed participants"
-    )
-    shares = _series([f"{100 * fraction:.3g}%" for fraction in plan.looks.fractions])
+    shares, size = _series([f"{100 * f:.3g}%" for f in looks.fractions]), protocol.planned_size
+    if plan.by_information:
+        most = f", with at most {size:,} participants" if size else ""
+        yield f"Looks are planned at {shares} of the information that this needs{most}."
+    elif protocol.outcome.horizon_days:
+        yield f"Looks are planned when {shares} of {size:,} could have reached the horizon."
+    else:
+        yield f"Looks are planned at {shares} of {size:,} analysed participants."
+    alpha = f"one-sided α of {plan.alpha / 2:g}" if target else f"two-sided α of {plan.alpha:g}"
     yield (
-        f"Looks are planned at {shares} of {protocol.planned_size:,} {counted_ones}. "
-        f"Boundaries come from Lan-DeMets spending of {SPENDING[plan.looks.spending]} type, at "
-        f"the sizes actually reached, with a two-sided α of {plan.alpha:g} in all. Their error "
-        "rate under an adaptive design rests on simulation."
+        f"Boundaries come from Lan-DeMets spending of {SPENDING[looks.spending]} type, at the "
+        f"points actually reached, with a {alpha} in all. Their error rate under an adaptive "
+        "design rests on simulation."
     )
+    if looks.futility:
+        yield f"Futility boundaries of {SPENDING[looks.futility]} type spend β, and do not bind."
 
 
 def _series(items: Sequence[str], word: str = "and") -> str:

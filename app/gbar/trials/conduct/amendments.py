@@ -75,8 +75,13 @@ def judge(state: TrialState, amended: Protocol, sightings: Sequence[Row]) -> boo
     for fault in _faults(old, new):
         raise Conflict(f"changes.{fault}")
     has_looked = any(entry["action"] == Action.LOOK_TAKEN for entry in sightings)
-    if has_looked and amended.analysis.looks is None:
+    if has_looked and amended.analysis.schedule is None:
         raise Conflict("changes.analysis: a look has spent alpha, so the plan must keep its looks.")
+    if has_looked and _tested(state.protocol) != _tested(amended):
+        raise Conflict(
+            "changes.analysis: a look has spent alpha, so the plan cannot gain or lose its aim, "
+            "nor change the aim's margin or estimand, or what the looks go by."
+        )
     if has_looked and any(
         c not in new["analysis"]["contrasts"] for c in old["analysis"]["contrasts"]
     ):
@@ -91,6 +96,11 @@ def judge(state: TrialState, amended: Protocol, sightings: Sequence[Row]) -> boo
         and (entry["detail"] or {}).get("read") not in _NO_RESULTS
         for entry in sightings
     )
+
+
+def _tested(protocol: Protocol) -> object:
+    target = protocol.analysis.target(protocol.outcome)
+    return protocol.analysis.by_information, target and (target.estimand, target.null)
 
 
 def _faults(old: Row, new: Row) -> Iterator[str]:

@@ -11,7 +11,7 @@ from gbar.protocol import Value, advice
 from gbar.storage.tables import protocols, statuses
 from gbar.trials.access.roles import Caller, Permission, Role
 from gbar.trials.conduct.units import at_site
-from gbar.trials.results.looks import DueLook, due_look, stored_looks
+from gbar.trials.results.progress import DueLook, progress
 from gbar.trials.service import Service
 from gbar.trials.state import PlanAmendment, Status
 
@@ -69,12 +69,11 @@ def overview(service: Service, caller: Caller) -> Overview:
         sites = list(state.sites)
         withdrawn = int(state.flagged("withdrawn")[own].sum())
         in_error = int(state.flagged("randomized_in_error")[own].sum())
-        analyzed, amendments = state.matured(service.now()), list(state.plan_amendments)
+        amendments = list(state.plan_amendments)
 
     oversees, due = caller.may(Permission.AUDIT), None
-    if oversees and protocol.analysis.looks:
-        with service.database.reading() as connection:
-            due = due_look(protocol, analyzed, stored_looks(connection, protocol.id))
+    if oversees and protocol.analysis.schedule:
+        due = progress(service, caller).next_look
 
     by_site: dict[str | None, Counter[str]] = {
         site: Counter() for site in protocol.known_sites if caller.covers(site)

@@ -1,18 +1,19 @@
 """Formal interim looks. Each freezes its data cut, average design, estimate and boundary."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from pydantic import Field
 from sqlalchemy import Connection, select
 
 from gbar.arrays import Floats
 from gbar.errors import Conflict
+from gbar.inference.decision import Decision
 from gbar.inference.estimands import Question
 from gbar.inference.family import Unavailable
-from gbar.inference.looks import Boundary, Monitor, name_of
-from gbar.inference.monitoring import LEAST_STEP, Recommendation, alpha_spent, recommend
+from gbar.inference.looks import Monitor, Name, name_of
+from gbar.inference.monitoring import LEAST_STEP, alpha_spent
+from gbar.inference.stopping import Rule, Standing, has_stalled
 from gbar.method import METHOD
 from gbar.protocol import Protocol, Value
 from gbar.protocol.plan import MAX_LOOKS
@@ -21,37 +22,18 @@ from gbar.storage.tables import looks
 from gbar.trials.access.roles import Caller, Permission, Scoped
 from gbar.trials.results.cut import Cut, Estimate
 from gbar.trials.results.estimation import take_cut
+from gbar.trials.results.verdicts import ComparisonVerdict, Look, Verdict
 from gbar.trials.service import Service
 
-_NEAR_ENOUGH = 0.9  # of the way from one planned look to the next: a look there stands for it
+_WORTH_A_WARNING = 0.95  # of the aim's information, at the last look
 
 
 class LookRequest(Scoped):
     final: bool = Field(False, description="Ends the plan early, and spends all that is left")
 
 
-class Verdict(Value):
-    """One estimate against its boundary."""
-
-    information_fraction: float = Field(
-        description="Analysed units over planned_size. For a late arm, both count from its opening"
-    )
-    alpha_spent: float = Field(description="By this look and those before it")
-    boundary: float = Field(description="The critical |z|")
-    z: float
-    recommendation: Recommendation
-    repeated_ci_low: float = Field(description="With repeated_ci_high, holds over all the looks")
-    repeated_ci_high: float
-    result: Estimate
-
-
-class ComparisonVerdict(Verdict):
-    arm: str | None
-    versus: str | None
-    contrast: str | None
-    weighted_units: float = Field(
-        description="Its boundaries' clock: each unit counts as half the number of arms open to it"
-    )
+class LookList(Value):
+    looks: list[Look]
 
 
 class Evidence(NamedTuple):
@@ -61,108 +43,20 @@ class Evidence(NamedTuple):
     unavailable: list[Unavailable] | None  # None in a trial of one pair
     level: float | None  # the alpha that each may spend
 
+    @classmethod
+    def of(cls, look: Look) -> Self:
+        return cls([one.result for one in look.verdicts], look.unavailable, look.comparison_alpha)
 
-class Look(Verdict):
-    """With several comparisons, the verdict is that of the open one furthest towards its bound."""
 
-    number: int
-    taken_at: str
-    data_entry: int = Field(description="The data cut holds history up to this audit entry")
-    final: bool
-    comparisons: list[ComparisonVerdict] | None = Field(
-        None, description="With more than two arms, or with contrasts"
-    )
-    unavailable: list[Unavailable] | None = Field(None, description="Those with too little data")
-    comparison_alpha: float | None = Field(
-        None, description="What each may spend over all the looks, if together they spend alpha"
+def tested_question(protocol: Protocol) -> Question:
+    target = protocol.analysis.target(protocol.outcome)
+    return Question.model_validate({"estimand": target.estimand} if target else {}).resolved(
+        protocol
     )
 
-    matured: int | None = Field(
-        None, description="With a time to event: the units that could have reached the horizon"
-    )
 
-    @property
-    def analyzed(self) -> int:
-        """In the whole trial, of those that count toward the plan."""
-        if self.matured is not None:
-            return self.matured
-        return self.result.n_analyzed + (self.result.n_not_concurrent or 0)
-
-    @property
-    def verdicts(self) -> Sequence[Verdict]:
-        return self.comparisons or [self]
-
-    @property
-    def evidence(self) -> Evidence:
-        results = [one.result for one in self.verdicts]
-        return Evidence(results, self.unavailable, self.comparison_alpha)
-
-
-class LookList(Value):
-    looks: list[Look]
-
-
-class DueLook(Value):
-    number: int
-    planned_at: int = Field(description="The number of analysed units at which it was planned")
-    analyzed: int
-
-
-def due_look(protocol: Protocol, analyzed: int, earlier: Sequence[Look]) -> DueLook | None:
-    """The latest planned look that the trial has reached, unless one was taken about then."""
-    planned, size = protocol.analysis.looks, protocol.planned_size
-    if planned is None or size is None:
-        return None
-    if earlier and (earlier[-1].final or not _has_grown(earlier[-1], analyzed, size)):
-        return None
-    sizes = [0, *(math.ceil(fraction * size - 1e-9) for fraction in planned.fractions)]
-    reached = [planned_at for planned_at in sizes if planned_at <= analyzed]
-    if not reached[-1]:
-        return None
-    before, planned_at = reached[-2:]
-    last = earlier[-1].analyzed if earlier else 0
-    if planned_at < size and last >= before + _NEAR_ENOUGH * (planned_at - before):
-        return None
-    return DueLook(number=len(earlier) + 1, planned_at=planned_at, analyzed=analyzed)
-
-
-def _has_grown(last: Look, analyzed: int, planned_size: int) -> bool:
-    before = last.analyzed / planned_size  # which may have been amended since
-    return analyzed / planned_size >= before + LEAST_STEP * max(before, 1)
-
-
-def _require_look(cut: Cut, earlier: Sequence[Look]) -> None:
-    """Refuses, unless a look may be taken now."""
-    planned, planned_size = cut.protocol.analysis.looks, cut.protocol.planned_size
-    if planned is None or planned_size is None:
-        raise Conflict(
-            "The protocol plans no looks (analysis.looks). For an unplanned query, use the "
-            "anytime-valid interval of GET /estimate."
-        )
-    if earlier and earlier[-1].final:
-        raise Conflict(f"Look {len(earlier)} was the final one, and spent all of alpha.")
-    if earlier and not _has_grown(earlier[-1], cut.matured, planned_size):
-        raise Conflict(
-            f"Look {len(earlier)} analysed {earlier[-1].analyzed} units, and there are "
-            f"{cut.matured} now. A new look needs more information."
-        )
-
-
-def _monitor(protocol: Protocol, earlier: Sequence[Look]) -> Monitor:
-    """Today's plan, with the boundaries that the earlier looks really used."""
-    assert protocol.analysis.looks and protocol.planned_size
-    monitor = Monitor(protocol.analysis.looks, protocol.analysis.alpha, protocol.planned_size)
-    for look in earlier:
-        for one in look.verdicts:
-            units = getattr(one, "weighted_units", look.analyzed)
-            met = monitor.history.setdefault(name_of(_question(protocol, one.result)), [])
-            if not met or met[-1].information != units:  # or it stood still at that look
-                met.append(Boundary(units, one.information_fraction, one.alpha_spent, one.boundary))
-    return monitor
-
-
-def _question(protocol: Protocol, result: Estimate) -> Question:
-    """With its arms spelt out, which they are not while the trial has only two."""
+def question_of(protocol: Protocol, result: Estimate | Unavailable) -> Question:
+    """Its arms spelt out, which they are not while the trial has only two."""
     if result.arm is None and result.contrast is None:
         return Question(arm=protocol.arms[1], versus=protocol.arms[0])
     return Question(arm=result.arm, versus=result.versus, contrast=result.contrast)
@@ -170,43 +64,112 @@ def _question(protocol: Protocol, result: Estimate) -> Question:
 
 def verdicts_on(protocol: Protocol, taken: Sequence[Look], question: Question) -> list[Verdict]:
     """Those that answered this very question."""
-    wanted, usual = question.resolved(protocol), Question().resolved(protocol)
-    if wanted == usual:
-        wanted = usual.model_copy(update={"arm": protocol.arms[1], "versus": protocol.arms[0]})
-    every = (one for look in taken for one in look.verdicts)
-    return [one for one in every if _question(protocol, one.result).resolved(protocol) == wanted]
+    wanted = question.resolved(protocol)
+    if wanted.arm is None and wanted.contrast is None:
+        wanted = wanted.model_copy(update={"arm": protocol.arms[1], "versus": protocol.arms[0]})
+    return [
+        one
+        for one in (one for look in taken for one in look.verdicts)
+        if wanted
+        == question_of(protocol, one.result).model_copy(update={"estimand": one.result.estimand})
+    ]
+
+
+def is_open(protocol: Protocol, result: Estimate | Unavailable) -> bool:
+    return set(question_of(protocol, result).comparison(protocol).arms) <= set(protocol.open_arms)
+
+
+def standing(cut: Cut, rule: Rule, result: Estimate) -> Standing:
+    arms = question_of(cut.protocol, result).comparison(cut.protocol).arms
+    return Standing.of(result.inference, cut.sample, arms, rule.planned_size)
+
+
+def has_grown(last: Look, analyzed: int, planned_size: int) -> bool:
+    before = last.analyzed / planned_size  # which may have been amended since
+    return analyzed / planned_size >= before + LEAST_STEP * max(before, 1)
+
+
+def monitor_after(protocol: Protocol, earlier: Sequence[Look]) -> Monitor:
+    """Today's rule, with the boundaries that the earlier looks really used."""
+    if (rule := Rule.of(protocol)) is None:
+        raise Conflict(
+            "The protocol plans no looks (analysis.looks). For an unplanned query, use the "
+            "anytime-valid interval of GET /estimate."
+        )
+    monitor = Monitor(rule)
+    for look in earlier:
+        for one in look.verdicts:
+            monitor.record(_name(protocol, one.result), one.met)
+    return monitor
+
+
+def _name(protocol: Protocol, result: Estimate) -> Name:
+    return name_of(question_of(protocol, result))
+
+
+def _require_look(cut: Cut, earlier: Sequence[Look]) -> Monitor:
+    """Refuses, unless a look may be taken now."""
+    monitor = monitor_after(cut.protocol, earlier)
+    if earlier and earlier[-1].last:
+        raise Conflict(f"Look {len(earlier)} was the final one, and spent all of alpha.")
+    rule, analyzed = monitor.rule, cut.matured
+    if not (
+        rule.by_information or not earlier or has_grown(earlier[-1], analyzed, rule.planned_size)
+    ):
+        raise _nothing_new(cut, earlier)
+    return monitor
+
+
+def _nothing_new(cut: Cut, earlier: Sequence[Look]) -> Conflict:
+    return Conflict(
+        f"Look {len(earlier)} analysed {earlier[-1].analyzed} units, and there are "
+        f"{cut.matured} now. A new look needs more information."
+    )
 
 
 def examine(cut: Cut, design: Floats, earlier: Sequence[Look]) -> Evidence:
-    _require_look(cut, earlier)
+    monitor, question = _require_look(cut, earlier), tested_question(cut.protocol)
     if cut.protocol.is_one_pair:
-        return Evidence([cut.estimate(Question(), design)], None, None)
-    family = cut.family(Question(), design)
+        return Evidence([cut.estimate(question, design)], None, None)
+    family = cut.family(question, design)
     names = [name_of(question) for question, _ in family.asked]
     results = [cut.annotated(one) for one in family.estimates(cut.protocol.analysis.alpha)]
-    level = _monitor(cut.protocol, earlier).level(names, family.correlation)
-    return Evidence(results, family.unavailable, level)
+    return Evidence(results, family.unavailable, monitor.level(names, family.correlation))
 
 
 def evaluate_look(cut: Cut, evidence: Evidence, earlier: Sequence[Look], final: bool) -> Look:
-    """Each estimate against the boundary that the earlier looks and today's plan leave it."""
-    _require_look(cut, earlier)
-    protocol, monitor = cut.protocol, _monitor(cut.protocol, earlier)
-    final = final or cut.matured >= monitor.planned_size or len(earlier) + 1 == MAX_LOOKS
-    level = evidence.level or monitor.alpha
-    verdicts = [_judge(cut, monitor, result, level, final) for result in evidence.results]
+    """Each estimate against the boundary that the earlier looks and today's plan leave it.
 
-    def standing(verdict: Verdict) -> tuple[bool, float]:
-        arms = _question(protocol, verdict.result).comparison(protocol).arms
-        return set(arms) <= set(protocol.open_arms), abs(verdict.z) / verdict.boundary
+    A comparison that has had its last look keeps that verdict while the others go on.
+    """
+    protocol, monitor = cut.protocol, _require_look(cut, earlier)
+    rule, before = monitor.rule, sum(map(len, monitor.history.values()))
+    final = final or cut.matured >= rule.planned_size or len(earlier) + 1 == MAX_LOOKS
+    past = (one for look in earlier for one in look.comparisons or ())
+    ended = {_name(protocol, one.result): one for one in past if one.last}
+    verdicts = [
+        ended.get(_name(protocol, result))
+        or _judge(cut, monitor, result, evidence.level or rule.alpha, final)
+        for result in evidence.results
+    ]
+    is_same = before == sum(map(len, monitor.history.values()))
+    if earlier and is_same and cut.matured <= earlier[-1].analyzed:
+        raise _nothing_new(cut, earlier)
 
-    leader = max(verdicts, key=standing)
+    def lead(one: Verdict) -> tuple[bool, bool, float]:
+        has_hope = one.recommendation in ("continue", "stop_for_effect")
+        reach = (one.z if rule.target else abs(one.z)) / one.boundary
+        return is_open(protocol, one.result), has_hope, reach
+
+    endings = [one.last for one in verdicts if is_open(protocol, one.result)]
+    endings += [False for one in evidence.unavailable or () if is_open(protocol, one)]
+    leader, last = max(verdicts, key=lead), final or set(endings) == {True}
     return Look(
-        **{name: getattr(leader, name) for name in Verdict.model_fields},
+        **{name: getattr(leader, name) for name in Verdict.model_fields}
+        | {"last": last, "final": (rule.target and leader.after_stopping) or last},
         number=len(earlier) + 1,
         taken_at=cut.at,
         data_entry=cut.entry,
-        final=final,
         comparisons=None if protocol.is_one_pair else verdicts,
         unavailable=evidence.unavailable,
         comparison_alpha=evidence.level,
@@ -217,32 +180,51 @@ def evaluate_look(cut: Cut, evidence: Evidence, earlier: Sequence[Look], final: 
 def _judge(
     cut: Cut, monitor: Monitor, result: Estimate, level: float, final: bool
 ) -> ComparisonVerdict:
-    question = _question(cut.protocol, result)
-    name, arms = name_of(question), question.comparison(cut.protocol).arms
-    before = monitor.history.get(name, [])[-1:]
-    bound = monitor.advance(name, cut.sample, arms, level, final)
-    if before and bound != before[0] and 0 < bound.spent == before[0].spent:
-        allowed = alpha_spent(monitor.plan.spending, level, 1 if final else bound.fraction)
-        warning = (
-            f"Earlier looks spent {bound.spent:.3g} of alpha, and the amended plan allows "
-            f"{allowed:.3g} by now. So this look has none to spend."
-        )
-        result = result.model_copy(update={"warnings": [*result.warnings, warning]})
-    low, high = result.inference.interval(bound.z)
+    rule, question = monitor.rule, question_of(cut.protocol, result)
+    decision = monitor.decide(name_of(question), standing(cut, rule, result), level, final)
+    bound, (low, high) = decision.boundary, decision.repeated_interval
     return ComparisonVerdict(
         arm=question.arm,
         versus=question.versus,
         contrast=question.contrast,
-        weighted_units=bound.information,
+        weighted_units=bound.units,
         information_fraction=bound.fraction,
+        information=decision.now.inference.std_error**-2,
+        guarded_information=bound.clock if rule.by_information else None,
         alpha_spent=bound.spent,
         boundary=bound.z,
-        z=result.z,
-        recommendation=recommend(result.z, bound.z, final),
+        futility_z=bound.futility_z,
+        z=decision.z if rule.target else result.z,
+        recommendation=decision.recommendation,
+        conditional_power=decision.conditional_power(),
+        conditional_power_at_estimate=decision.conditional_power(at_estimate=True),
         repeated_ci_low=low,
         repeated_ci_high=high,
-        result=result,
+        last=decision.is_last,
+        after_stopping=decision.final,
+        final=(decision.final if rule.target else None) or decision.is_last,
+        result=result.model_copy(update={"warnings": result.warnings + _warnings(decision)}),
     )
+
+
+def _warnings(decision: Decision) -> list[str]:
+    rule, bound, earlier = decision.rule, decision.boundary, decision.earlier
+    if has_stalled(earlier, bound.clock):
+        text = "The information has not grown since an earlier look, so this one spends nothing."
+        return [text] * (rule.by_information and decision.now.is_open)
+    if earlier and 0 < bound.spent == earlier[-1].spent:
+        fraction = 1 if decision.is_last else bound.fraction
+        return [
+            f"Earlier looks spent {bound.spent:.3g} of alpha, and the amended plan allows "
+            f"{alpha_spent(rule.looks.spending, decision.level, fraction):.3g} by now. So this "
+            "look has none to spend."
+        ]
+    if rule.by_information and decision.is_last and bound.fraction < _WORTH_A_WARNING:
+        return [
+            f"This ends with {bound.fraction:.0%} of the information that the aim needs, and so "
+            "with less power than was planned."
+        ]
+    return []
 
 
 def take_look(service: Service, caller: Caller, request: LookRequest) -> Look:

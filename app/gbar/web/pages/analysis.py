@@ -12,11 +12,13 @@ from gbar.protocol.values import choose
 from gbar.trials.access.roles import Permission
 from gbar.trials.results import estimation, exports
 from gbar.trials.results.cut import Cut
-from gbar.trials.results.looks import due_look, stored_looks, verdicts_on
+from gbar.trials.results.looks import stored_looks, tested_question, verdicts_on
+from gbar.trials.results.progress import progress
 from gbar.trials.results.rerandomization import RerandomizationQuery, rerandomize
 from gbar.trials.results.summaries import allocation, participants
 from gbar.trials.results.summaries.growth import comparisons, current, growth, profiles
 from gbar.web import figures, questions
+from gbar.web.boundaries import boundaries
 from gbar.web.profiles import draw
 from gbar.web.routing import Pages
 from gbar.web.visit import Visit
@@ -31,7 +33,6 @@ def results(visit: Visit) -> Response:
     with service.read(caller, Permission.ANALYSE) as state:
         cut = Cut.of(state, service.now(), question.outcome)
         flows = participants.flows(state, cut.at, question.outcome)
-        matured = state.matured(cut.at)
     with service.database.reading() as connection:
         looks = stored_looks(connection, protocol.id)
 
@@ -49,8 +50,8 @@ def results(visit: Visit) -> Response:
         shown = verdicts_on(protocol, looks, question)
         grown = growth(cut, question, result, [look.result for look in shown])
         charts["growth"] = figures.estimates(protocol, grown, shown)
-        if protocol.analysis.looks and (shown or question == Question().resolved(protocol)):
-            charts["boundaries"] = figures.boundaries(protocol, looks, grown)
+        if protocol.analysis.looks and (shown or question == tested_question(protocol)):
+            charts["boundaries"] = boundaries(protocol, looks, grown)
     if cut.ledger.fits:
         (arm,) = protocol.positions("arm", [question.arm or protocol.arms[1]])
         charts["design"] = figures.design_over_time(protocol, allocation.profile(cut, arm=arm))
@@ -66,7 +67,7 @@ def results(visit: Visit) -> Response:
         family=family,
         result=result,
         obstacle=obstacle,
-        due=due_look(protocol, matured, looks),
+        progress=protocol.analysis.schedule and progress(service, caller),
         amendments=cut.plan_amendments,
         charts=charts,
         flows=flows,

@@ -11,8 +11,10 @@ from gbar.errors import Conflict
 from gbar.protocol import Value, parse
 from gbar.trials.access.roles import Permission
 from gbar.trials.results.looks import LookRequest, list_looks, stored_looks, take_look
+from gbar.trials.results.progress import progress
 from gbar.trials.results.summaries.committee import briefing
 from gbar.web import figures
+from gbar.web.boundaries import boundaries, coming
 from gbar.web.methods import SPENDING, methods
 from gbar.web.profiles import draw
 from gbar.web.questions import estimand_name
@@ -40,18 +42,15 @@ class ReportQuery(Value):
 @pages.get("/looks", Permission.ANALYSE)
 def show_looks(visit: Visit, error: Conflict | None = None) -> Response:
     protocol, looks = visit.protocol, list_looks(visit.service, visit.caller).looks
-    with visit.service.read(visit.caller, Permission.ANALYSE) as state:
-        analyzed = state.matured(visit.service.now())
-    plan = protocol.analysis.looks
-    sizes, critical = figures.planned_boundaries(protocol, looks)
+    plan = protocol.analysis.schedule
     return visit.page(
         "looks.html",
         error=error,
         looks=looks,
-        analyzed=analyzed,
-        remaining=list(zip(sizes, critical, strict=True))[len(looks) :],
+        progress=plan and progress(visit.service, visit.caller),
+        remaining=plan and coming(protocol, looks),
         spending=plan and SPENDING[plan.spending],
-        chart=plan and (looks or protocol.is_one_pair) and figures.boundaries(protocol, looks),
+        chart=plan and (looks or protocol.is_one_pair) and boundaries(protocol, looks),
         methods=methods(protocol),
     )
 
@@ -82,7 +81,7 @@ def committee_report(visit: Visit) -> Response:
     if any(found.recruitment.by_site):
         charts["sites"] = figures.sites(protocol, found.recruitment)
     if wanted.closed:
-        charts["boundaries"] = figures.boundaries(protocol, found.looks)
+        charts["boundaries"] = boundaries(protocol, found.looks)
         if found.looks[-1].comparisons:
             charts["forest"] = figures.verdicts(protocol, found.looks[-1])
         charts["issued"] = figures.issued(protocol, found.issued)

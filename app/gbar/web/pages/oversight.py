@@ -8,6 +8,7 @@ from gbar.storage.chain import Action
 from gbar.trials.access.roles import Permission
 from gbar.trials.conduct.overview import overview
 from gbar.trials.record.trail import TrailFilter, chain_head, read_trail
+from gbar.trials.results.progress import progress
 from gbar.trials.results.summaries.recruitment import RECENT_DAYS, recruitment
 from gbar.web import figures
 from gbar.web.differences import differences
@@ -34,6 +35,7 @@ def show_recruitment(visit: Visit) -> Response:
         "recruitment.html",
         overview=overview(visit.service, visit.caller),
         recruitment=found,
+        progress=protocol.analysis.by_information and progress(visit.service, visit.caller),
         recent_days=RECENT_DAYS,
         charts=charts,
     )

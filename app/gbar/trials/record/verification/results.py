@@ -17,7 +17,8 @@ from gbar.trials.record.verification.records import Mismatch, Verification, mism
 from gbar.trials.record.verification.replay import Replay, replaying
 from gbar.trials.results.cut import Cut, Estimate
 from gbar.trials.results.estimation import unpack_design
-from gbar.trials.results.looks import Look, evaluate_look, examine
+from gbar.trials.results.looks import Evidence, evaluate_look, examine
+from gbar.trials.results.verdicts import Look
 
 ESTIMATE_TOLERANCE = 1e-6  # relative: fits iterate, and another processor rounds differently
 _PROSE = ("warnings", "interval_guide")
@@ -75,13 +76,14 @@ class Results:
             if not _same_design(np.array(row["average_design"], dtype=float), design):
                 return "its average design does not follow from history"
             is_repeatable = self.is_repeatable(row["method"])
-            evidence = examine(cut, design, earlier) if is_repeatable else look.evidence
-            again = evaluate_look(cut, evidence, earlier, look.final)
+            evidence = examine(cut, design, earlier) if is_repeatable else Evidence.of(look)
+            again = evaluate_look(cut, evidence, earlier, look.last)
         except GbarError:
             return "it could not have been taken then"
-        if row["number"] != again.number or not agree(
-            look.model_dump(mode="json"), again.model_dump(mode="json")
-        ):
+        is_old = look.information is None and not cut.protocol.analysis.aim
+        later = {"information", "after_stopping"} if is_old else None  # release 0.1.0 had neither
+        dumps = (one.model_dump(mode="json", exclude=later) for one in (look, again))
+        if row["number"] != again.number or not agree(*dumps):
             return "its result does not follow from history"
         return None
 

@@ -12,10 +12,11 @@ from gbar.protocol import Protocol
 from gbar.storage import history, tables
 from gbar.trials.access.roles import Caller, Permission
 from gbar.trials.results.cut import Cut
-from gbar.trials.results.looks import Look, stored_looks
+from gbar.trials.results.looks import stored_looks
 from gbar.trials.results.summaries import allocation, growth, participants
 from gbar.trials.results.summaries.memory import Memory
 from gbar.trials.results.summaries.recruitment import Recruitment, recruitment_of
+from gbar.trials.results.verdicts import Look
 from gbar.trials.service import Service
 from gbar.trials.state import PlanAmendment, TrialState
 
