@@ -97,3 +97,9 @@ def clock(service, monkeypatch):
     """Stops the service's clock, for the test to move."""
     monkeypatch.setattr(service, "clock", Clock())
     return service.clock
+
+
+@pytest.fixture
+def few_reruns(monkeypatch):
+    """For a test of who may run the re-randomization test, and not of what it finds."""
+    monkeypatch.setattr("gbar.trials.results.rerandomization._DEFAULTS", (19,))

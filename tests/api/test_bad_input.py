@@ -103,7 +103,7 @@ def test_bad_questions_are_refused(watched, query):
     ("fields", "word"),
     [
         ({"id": "no spaces"}, "id"),
-        ({"outcome": {"type": "count"}}, "outcome.type"),
+        ({"outcome": {"type": "tally"}}, "outcome.type"),
         ({"outcome": {"type": "continuous", "min": 5, "max": 1}}, "below max"),
         ({"arms": ["Drug", "drug"]}, "arms"),
         ({"arms": list("abcdefghijklm")}, "arms"),

@@ -64,8 +64,8 @@ def line_with(word, text):
 def test_check_needs_no_key_and_names_what_is_wrong(gbar):
     assert "(optional)" in line_with("smoker", gbar.run(None, "check protocol.json"))
     assert gbar.json(None, "check protocol.json")["design"]["burn_in"] == 40
-    Path("bad.json").write_text('{"id": "x", "outcome": {"type": "count"}}')
-    assert "bad.json: outcome.type: got 'count'" in gbar.refusal(None, "check bad.json")
+    Path("bad.json").write_text('{"id": "x", "outcome": {"type": "tally"}}')
+    assert "bad.json: outcome.type: got 'tally'" in gbar.refusal(None, "check bad.json")
 
 
 def test_status_shows_counts_by_site_and_users_text_as_typed(gbar):

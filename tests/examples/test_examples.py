@@ -108,8 +108,12 @@ def test_the_docs_commands_and_code_run(run, server, tmp_path):
     assert (counts["observed"], counts["missing"]) == (23, 1)
 
 
-def test_the_dose_trial_of_the_docs_runs(run):
-    create, analyse, change = blocks("docs/arms.md", "sh")
+def test_the_dose_trial_of_the_docs_runs(run, tmp_path):
+    # Another test on this server has the example's own id.
+    path = tmp_path / "examples/doses.json"
+    path.write_text(path.read_text().replace('"doses"', '"mg"'))
+    scripts = blocks("docs/arms.md", "sh")
+    create, analyse, change = (text.replace("--trial doses", "--trial mg") for text in scripts)
     found = re.findall(r"gbar_[\w-]{40,}", run("sh", "-ec", create))
     keys = dict(zip(("ENROLLER", "STATISTICIAN"), found, strict=True))
     assert "vs placebo" in run("sh", "-ec", analyse, **keys)

@@ -45,7 +45,7 @@ def reference(case, method):
 
 
 def report(analysis, **asked):
-    question = Question(**asked)
+    question = Question(**{"estimand": "ate"} | asked)
     return analysis.report(question, Estimand(question.estimand), 0.05)
 
 

@@ -8,8 +8,8 @@ from tests.support.trials import ADMIN_KEY, ok
 def test_an_admin_creates_a_trial_from_the_forms_own_example(visitor):
     browser, name = visitor(ADMIN_KEY), uuid.uuid4().hex
     example = re.search(r"<textarea[^>]*>(.*)</textarea>", browser.home.html, re.S)[1]
-    refused = browser.post("/trials", protocol=example.replace("continuous", "ordinal"))
-    assert refused.status == 422 and "outcome.type" in refused.text and "ordinal" in refused.text
+    refused = browser.post("/trials", protocol=example.replace("continuous", "tally"))
+    assert refused.status == 422 and "outcome.type" in refused.text and "tally" in refused.text
     created = browser.post("/trials", protocol=example.replace("my-rehearsal", name))
     enroller = re.search(r"enroller (gbar_\S+)", created.text)[1]
     assert name in visitor(enroller).home.text

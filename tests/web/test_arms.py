@@ -59,7 +59,7 @@ def test_the_design_page_follows_any_arm(visitor, platform):
     assert browser.get("/design", arm="other").status == 422
 
 
-def test_the_rerandomization_page_gives_the_apis_answer(visitor, new_trial):
+def test_the_rerandomization_page_gives_the_apis_answer(visitor, new_trial, few_reruns):
     trial = new_trial(
         arms=ARMS, design={"kind": "fixed"}, covariates=[{"name": "age", "type": "number"}]
     )

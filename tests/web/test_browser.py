@@ -44,7 +44,8 @@ def tour(page):
     for address in [link.get_attribute("href") for link in page.locator("nav a").all()]:
         assert page.goto(address).ok
         assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"], address
-        sources.append(page.content())
+        if "/arms?" not in address:  # which names them as the protocol does
+            sources.append(page.content())
     return sources
 
 

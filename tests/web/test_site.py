@@ -60,7 +60,7 @@ def test_a_binary_outcome_is_yes_no_or_missing(visitor, new_trial):
         ok(trial.enroll(f"u{index}", age=30))
         inputs = [found for _, found in browser.get("/unit", unit_id=f"u{index}").elements]
         choices = [found["value"] for found in inputs if found.get("type") == "radio"]
-        browser.post(f"/unit/outcome?unit_id=u{index}", value=choices[index])
+        browser.post(f"/unit/outcome?unit_id=u{index}", choice=choices[index])
     rows = trial.export()
     assert [float(row["outcome"]) for row in rows[:2]] == [1, 0]
     assert rows[2]["outcome_status"] == "missing"

@@ -140,15 +140,15 @@ def _confirmed(screening: Screening, fit: Sparse, squares: Floats, bars: Floats)
     count, enough = len(squares), _ENOUGH_SQUARES * len(screening.counts)
     # Where few events carry the variance, an arm that lacks them may only have been lucky.
     inverse, mean = np.exp(-fit.fitted), float(squares.sum()) / count
-    squares = squares + _EXTRA_SQUARES * mean / _effective(squares * inverse)
-    ratios = squares * inverse
+    padded = squares + _EXTRA_SQUARES * mean / _effective(squares * inverse)
+    ratios = padded * inverse
     for _ in range(_MOST_STEPS):
         before = fit.fitted
         capped = np.minimum(ratios, _CAP * float(ratios.sum()) / math.sqrt(count))
         fit = screening.fit(before + capped * (count / float(capped.sum())), bars, rounds=2)
-        ratios = squares * np.exp(-fit.fitted)
-        is_flat = len(fit.columns) == 1
-        if is_flat or _effective(ratios) < enough or _deviation(fit.fitted - before) < _SMALL_STEP:
+        ratios = padded * (inverse := np.exp(-fit.fitted))
+        is_weak = len(fit.columns) == 1 or _effective(squares * inverse) < enough
+        if is_weak or _deviation(fit.fitted - before) < _SMALL_STEP:
             break
     fit.coefficients[0] += math.log(float(ratios.sum()) / count)
     return fit._replace(link="log")

@@ -147,6 +147,7 @@ def masked(text, may):
 
 
 @pytest.mark.parametrize("disclosure", ["open", "concealed", "blinded"])
+@pytest.mark.usefixtures("few_reruns")
 def test_each_role_reaches_only_its_routes_and_learns_only_what_it_may(app, disclosure, caplog):
     caplog.set_level(logging.DEBUG, "gbar")
     trial, twin = Walked(app, disclosure, 1), Walked(app, disclosure, 2)

@@ -228,9 +228,8 @@ def test_a_look_is_due_from_its_planned_size_until_it_is_taken(new_trial):
     assert due() is None
     look(trial)  # an extra one, which does not stand for the first that is planned
     trial.run(6, start=16)
-    assert (
-        due() == due("admin") == due("monitor") == {"number": 2, "planned_at": 20, "analyzed": 22}
-    )
+    second = {"number": 2, "planned_at": 20, "analyzed": 22, "final": False}
+    assert due() == due("admin") == due("monitor") == second
     assert due("enroller") is due("pharmacy") is None
     look(trial)
     trial.run(12, start=22)
