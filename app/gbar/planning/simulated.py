@@ -68,7 +68,8 @@ class Setting:
         elif not kind.answers:
             fields = {"sd": math.sqrt(patients.outcomes.var(axis=1).mean())}
             fields |= {"control": values.mean()} if values.mean() > 0 else {}
-        return {"type": declared.type, **fields}
+        rounded = {n: float(f"{v:.4g}") for n, v in fields.items() if isinstance(v, float)}
+        return {"type": declared.type} | fields | rounded
 
     def effect(self, estimand: str | None) -> dict[str, Any]:
         """The first comparison's true one, as the fields of a request."""

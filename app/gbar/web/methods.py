@@ -187,7 +187,8 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
 def _monitoring(protocol: Protocol) -> Iterator[str]:
     plan = protocol.analysis
     if target := plan.target(protocol.outcome):
-        yield f"The trial aims at {target.sentence.replace('_', ' ')}."
+        name = protocol.outcome.kind.estimands[target.estimand].title.lower()
+        yield f"The trial aims at {target.sentence.replace(target.estimand, f'the {name}')}."
     if (looks := plan.schedule) is None:
         yield f"Tests are two-sided at α = {plan.alpha:g}, and no interim looks are planned."
         return
