@@ -13,10 +13,10 @@ LOOKS = {"by": "information", "fractions": FRACTIONS, "futility": "obrien_flemin
 
 
 @pytest.mark.parametrize("null", [False, True])
-def test_a_plain_trial_behaves_as_the_classical_plan_says(null):
+def test_a_plain_trial_and_best_practice_behave_as_the_classical_plan_says(null):
     chosen = scenario(
         "skewed",
-        {"planned_size": 900},
+        {"planned_size": 1100},  # beyond the first version, so that looks come amid enrolment
         {"kind": "fixed", "balance": None},
         {"aim": {"difference": 0.3, "power": 0.8}, "looks": LOOKS, "time_term": False},
         mean="0.3 * arm",
@@ -24,13 +24,14 @@ def test_a_plain_trial_behaves_as_the_classical_plan_says(null):
         noise="normal",
         null=null,
         designs=["fixed"],
-        compare=False,
+        compare=["blocks"],
     )
-    (found,) = simulate(chosen, TRIALS, 1, workers=1).stopping
+    ours, theirs = simulate(chosen, TRIALS, 1, workers=1).stopping
     drift = 0 if null else PLAN.drift
     power, size = PLAN.power(drift), 4 * (PLAN.drift / 0.3) ** 2 * PLAN.expected_fraction(drift)
-    assert abs(found.power - power) < 3.3 * np.sqrt(power * (1 - power) / TRIALS)
-    assert found.crossed >= found.power
-    # The guard and the gaps between checks cost a few per cent.
-    assert -0.01 * size < found.mean_size - size + 3.3 * found.mc_error["mean_size"]
-    assert found.mean_size - size < 0.06 * size + 3.3 * found.mc_error["mean_size"]
+    for found in (ours, theirs):
+        assert abs(found.power - power) < 3.3 * np.sqrt(power * (1 - power) / TRIALS)
+        assert found.crossed >= found.power
+        # The guard and the gaps between checks cost a few per cent.
+        assert -0.01 * size < found.mean_size - size + 3.3 * found.mc_error["mean_size"]
+        assert found.mean_size - size < 0.06 * size + 3.3 * found.mc_error["mean_size"]

@@ -155,8 +155,8 @@ class Cut:
         fits: dict[bytes, Ancova] = {}
         curves = np.zeros((len(self.scenario.questions), len(self.rows)))
         for q, by_arm, members in self._differences():
-            rows = self.rows[members & ~np.isnan(cohort.outcomes[self.rows])]
-            arms, outcomes = cohort.arms[rows, 0], cohort.outcomes[rows]
+            rows = self.rows[members & self._sample.observed]
+            arms, outcomes = cohort.arms[rows, 0], self._sample.outcomes[rows]
             if (key := rows.tobytes()) not in fits:
                 fits[key] = Ancova.of(arms, len(by_arm), columns[rows], outcomes)
             if (found := fits[key].contrast(by_arm.tolist())) is None:
