@@ -13,6 +13,7 @@ from gbar.arrays import Floats
 from gbar.errors import InvalidInput
 from gbar.protocol import Label, Value
 from gbar.protocol.aim import Target
+from gbar.protocol.kinds.time_to_event import MAX_DAYS
 
 Positive = Annotated[float, Field(ge=1e-12, le=1e12)]
 Risk = Annotated[float, Field(ge=1e-6, le=1 - 1e-6)]
@@ -149,7 +150,7 @@ class Hazards(_OneNumber):
     type: Literal["time_to_event"] = "time_to_event"
     control: Positive = Field(description="Events a day")
     treatment: Positive | None = None
-    follow_up: float = Field(ge=1, le=36_500, description="Days, for every unit")
+    follow_up: float = Field(ge=1, le=MAX_DAYS, description="Days, for every unit")
     usual_estimand = "hazard_ratio"
     method = "the normal approximation under constant hazards (Schoenfeld's, for a hazard ratio)"
 

@@ -15,6 +15,7 @@ from gbar.protocol.balance import SITE
 from gbar.protocol.design import MAX_SITES
 from gbar.protocol.files import read_model
 from gbar.protocol.kinds.time_to_event import MAX_DAYS
+from gbar.protocol.outcomes import MAX_SECONDARY_OUTCOMES
 from gbar.protocol.platform import ArmChange
 from gbar.protocol.values import choose, listed
 
@@ -54,7 +55,7 @@ class Scenario(Formulas):
     description: str = ""
     protocol: Protocol
     covariates: dict[str, Formula] = Field({}, max_length=200)
-    secondary_outcomes: dict[Label, Formulas] = Field({}, max_length=20)
+    secondary_outcomes: dict[Label, Formulas] = Field({}, max_length=MAX_SECONDARY_OUTCOMES)
     accrual_days: float = Field(730, gt=0, le=MAX_DAYS)
     visit_days: float = Field(0, ge=0, le=MAX_DAYS, description="Between reports of survival")
     last_follow_up_days: float | None = Field(
