@@ -1,4 +1,4 @@
-"""How stored work leaves the process, for REDCap and mail alike: a thread that polls, and back-off.
+"""Work in the background, for REDCap, mail and reminders alike: a thread that polls, and back-off.
 
 The work itself is in the database, so a thread that is cut short loses none of it.
 """
@@ -39,6 +39,12 @@ class Poller:
         self.stopping.set()
         self._wakeup.set()
         self._thread.join(STOP_SECONDS)
+
+    def __enter__(self) -> None:
+        self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
 
     def _watch(self) -> None:
         while True:

@@ -66,6 +66,12 @@ def read_answer(text: str) -> float | None:
     return None if answer is None else float(answer)
 
 
+def read_yes_or_no(text: str | None) -> bool | None:
+    """From such a word, or from 1 or 0."""
+    answer = {"1": 1.0, "0": 0.0}.get(level_key(text), read_answer(text or ""))
+    return None if answer is None else bool(answer)
+
+
 def read_number(text: str, decimal: str = ".") -> float | None:
     """None if `text` is no number. `decimal` is the decimal mark wherever either could be."""
     text = _ascii(visible(text))

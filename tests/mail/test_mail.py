@@ -8,7 +8,7 @@ from aiosmtpd.smtp import AuthResult
 
 from gbar.mail.outbox import Message
 from gbar.storage.chain import Chain
-from gbar.trials.access.notices import notify
+from gbar.trials.notifying.readers import notify
 from tests.support.mailbox import Mailbox, loopback_tls
 from tests.support.people import PUBLIC_URL, Person, link_in
 

@@ -18,8 +18,8 @@ from gbar.storage.accounts import accounts
 from gbar.storage.chain import Action
 from gbar.trials.access import keys
 from gbar.trials.access.authentication import Key, keys_of, roles_of
-from gbar.trials.access.notices import alert
 from gbar.trials.access.roles import UNBLINDED_ROLES, WATCHED_ROLES, Caller, Permission
+from gbar.trials.notifying.readers import alert
 from gbar.trials.service import Service
 
 

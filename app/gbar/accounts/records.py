@@ -17,7 +17,7 @@ from gbar.settings import email_address
 from gbar.storage.accounts import accounts
 from gbar.storage.chain import SERVICE_CHAIN, Action, Chain
 from gbar.storage.times import stamp
-from gbar.trials.access.authentication import ACCOUNT_PREFIX
+from gbar.trials.access.roles import ACCOUNT_PREFIX
 from gbar.trials.service import Service
 
 NO_CREDENTIALS: dict[str, Any] = dict.fromkeys(

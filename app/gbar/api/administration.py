@@ -9,11 +9,12 @@ from gbar.protocol import Protocol
 from gbar.trials.access import keys
 from gbar.trials.access.authentication import Key
 from gbar.trials.access.keys import Expiry, IssuedKey, KeyList, KeyRequest, Revocation
-from gbar.trials.conduct import amendments, arms, lifecycle, overview
+from gbar.trials.conduct import amendments, arms, lifecycle, overview, sites
 from gbar.trials.conduct.amendments import Amendment
 from gbar.trials.conduct.arms import ArmRequest
 from gbar.trials.conduct.lifecycle import CreatedTrial, StatusChange
 from gbar.trials.conduct.overview import Overview, TrialList
+from gbar.trials.conduct.sites import SiteChange
 from gbar.trials.record import trail
 from gbar.trials.record.trail import ChainHead, TrailFilter, TrailPage
 from gbar.trials.state import Status
@@ -126,6 +127,24 @@ def change_arms(
     """Open an arm, or close one to new units. Its units stay in the trial. A repeat is safe."""
     with service.write(caller) as change:
         arms.change_arms(change, body)
+    return overview.overview(service, caller)
+
+
+@router.post("/trial/sites")
+def change_site(
+    service: TheService,
+    caller: Admin,
+    body: Annotated[
+        SiteChange,
+        example(
+            close={"trial": "throat-pain", "site": "leeds", "open": False, "reason": "no nurse"},
+            cap={"trial": "throat-pain", "site": "leeds", "cap": 120, "reason": "as contracted"},
+        ),
+    ],
+) -> Overview:
+    """Open or close one of the protocol's sites, or set its target or cap. A repeat is safe."""
+    with service.write(caller) as change:
+        sites.change_site(change, body)
     return overview.overview(service, caller)
 
 

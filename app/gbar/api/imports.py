@@ -9,9 +9,17 @@ from fastapi.responses import JSONResponse
 
 from gbar.api.bodies import read_body
 from gbar.api.problems import MEDIA_TYPE, Problem
-from gbar.api.routing import Enroller, TheService, new_router
+from gbar.api.routing import Enroller, Pharmacy, Recorder, TheService, new_router
 from gbar.edc import batches
-from gbar.edc.batches import BadFile, EnrolmentOptions, ImportReport, OutcomeOptions, RowProblem
+from gbar.edc.batches import (
+    BadFile,
+    EnrolmentOptions,
+    ImportReport,
+    KitOptions,
+    OutcomeOptions,
+    OutsideOptions,
+    RowProblem,
+)
 from gbar.errors import InvalidInput
 
 router = new_router("Imports")
@@ -78,3 +86,29 @@ async def import_outcomes(
     return await _import(
         request, lambda data: batches.import_outcomes(service, caller, data, query)
     )
+
+
+@router.post(
+    "/import/kits", **_takes_a_file("kit,arm,site,expires\n1041,placebo,leeds,2040-06-30\n")
+)
+async def import_kits(
+    service: TheService,
+    caller: Pharmacy,
+    request: Request,
+    query: Annotated[KitOptions, Query()],
+) -> Any:
+    """List numbered kits, all or none. Needs a key that is tied to no site. A repeat is safe."""
+    return await _import(request, lambda data: batches.import_kits(service, caller, data, query))
+
+
+@router.post(
+    "/import/outside", **_takes_a_file("unit_id,arm,enrolled_at,age\n010,placebo,2024-03-31,58\n")
+)
+async def import_outside(
+    service: TheService,
+    caller: Recorder,
+    request: Request,
+    query: Annotated[OutsideOptions, Query()],
+) -> Any:
+    """Record assignments that were made outside the record, all or none. A repeat is safe."""
+    return await _import(request, lambda data: batches.import_outside(service, caller, data, query))

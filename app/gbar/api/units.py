@@ -6,6 +6,7 @@ from fastapi import Query, Response
 
 from gbar.api.routing import (
     Pharmacy,
+    Recorder,
     TheService,
     Unblinder,
     UnitReader,
@@ -13,9 +14,11 @@ from gbar.api.routing import (
     example,
     new_router,
 )
-from gbar.trials.conduct import enrolment, outcomes, reporting, unblinding, units
-from gbar.trials.conduct.enrolment import Advance, Assignment, Enrolment
+from gbar.trials.conduct import enrolment, outcomes, outside, reporting, unblinding, units
+from gbar.trials.conduct.assignments import Assignment
+from gbar.trials.conduct.enrolment import Advance, Enrolment
 from gbar.trials.conduct.outcomes import OutcomeReport, RecordedOutcome
+from gbar.trials.conduct.outside import OutsideAssignment, RecordedAssignment
 from gbar.trials.conduct.reporting import Correction, Flagging, Receipt
 from gbar.trials.conduct.unblinding import Dispensing, Emergency, Revealed
 from gbar.trials.conduct.units import Unit, UnitFilter, UnitPage, UnitQuery
@@ -45,8 +48,7 @@ def enroll(
     ],
 ) -> Response:
     """Randomize a new unit. The answer comes only after the commit, and a repeat is safe."""
-    with service.write(caller) as change:
-        assignment, created = enrolment.enroll(change, body)
+    assignment, created = enrolment.screen_and_enroll(service, caller, body)
     return _answer(assignment.model_dump_json(exclude_none=True), created)
 
 
@@ -62,6 +64,30 @@ def advance(
     with service.write(caller) as change:
         assignment, created = enrolment.advance(change, body)
     return _answer(assignment.model_dump_json(exclude_none=True), created)
+
+
+@router.post("/outside")
+def record_outside(
+    service: TheService,
+    caller: Recorder,
+    body: Annotated[
+        OutsideAssignment,
+        example(
+            envelope={
+                "unit_id": "010",
+                "arm": "placebo",
+                "source": "envelope",
+                "enrolled_at": "2024-03-31T14:05Z",
+                "covariates": {"age": 58},
+                "reason": "envelope 3, opened during the outage",
+            }
+        ),
+    ],
+) -> RecordedAssignment:
+    """Record an arm that was given outside the record. It is audited and marked."""
+    outside.note_the_read(service, caller)
+    with service.write(caller) as change:
+        return outside.record_outside(change, body)
 
 
 @router.post("/outcome", **_repeatable(RecordedOutcome))

@@ -3,7 +3,7 @@
 import json
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -80,6 +80,66 @@ def arms(
         else:
             overview = client.status()
     views.show(overview, as_json, views.arms)
+
+
+def site(
+    name: Annotated[str, typer.Argument(help="One of the protocol's sites.", show_default=False)],
+    reason: Reason,
+    is_open: Annotated[
+        bool | None, typer.Option("--open/--close", help="To new units.", show_default=False)
+    ] = None,
+    target: Annotated[int | None, typer.Option(min=0, help="0 removes it.")] = None,
+    cap: Annotated[
+        int | None, typer.Option(min=0, help="The most it may enroll. 0 removes it.")
+    ] = None,
+    url: Url = DEFAULT_URL,
+    key: Key = None,
+    trial: Trial = None,
+    as_json: AsJson = False,
+) -> None:
+    """Open or close a site, or set its target or its cap."""
+    sizes = {n: size or None for n, size in (("target", target), ("cap", cap)) if size is not None}
+    with connect(url, key, trial) as client:
+        overview = client.change_site(name, reason=reason, open=is_open, **sizes)
+    views.show(overview, as_json, views.status)
+
+
+def outside(
+    unit_id: Annotated[str, typer.Argument(help="The unit's id.", show_default=False)],
+    source: Annotated[Literal["lost", "envelope"], typer.Option(help="How it came about.")],
+    at: Annotated[str, typer.Option(help="When it was made, as in 2024-03-31T14:05Z.")],
+    reason: Reason,
+    arm: Annotated[str | None, typer.Option(help="The one that it was given.")] = None,
+    kit: Annotated[str | None, typer.Option(help="In a trial with kits.")] = None,
+    code: Annotated[str | None, typer.Option(help="The blinded code that it was given.")] = None,
+    site: Annotated[str | None, typer.Option(help="Where.")] = None,
+    covariates: Annotated[
+        list[str] | None, typer.Option("--covariate", metavar="NAME=VALUE", help="Repeats.")
+    ] = None,
+    stage: Annotated[int, typer.Option(help="2 or more for a later stage.")] = 1,
+    distinct: Annotated[
+        bool, typer.Option("--distinct", help="A likely twin of the id is someone else.")
+    ] = False,
+    url: Url = DEFAULT_URL,
+    key: Key = None,
+    as_json: AsJson = False,
+    yes: Yes = False,
+) -> None:
+    """Record an assignment that was lost with a database, or made from an envelope."""
+    given = {"arm": arm, "kit": kit, "code": code, "site": site, "stage": stage}
+    values = _pairs("--covariate", covariates)
+    with connect(url, key) as client:
+        confirm("An assignment cannot be taken back. Record it?", yes)
+        recorded = client.record_outside(
+            unit_id,
+            values,
+            source=source,
+            enrolled_at=at,
+            reason=reason,
+            distinct=distinct,
+            **given,
+        )
+    views.show(recorded, as_json, views.recorded)
 
 
 def correct(

@@ -13,7 +13,7 @@ from gbar.errors import InvalidInput, shown
 from gbar.files import read_file
 
 app = typer.Typer(
-    help="Import enrolments or outcomes from a data file or CDISC ODM.", no_args_is_help=True
+    help="Import enrolments, outcomes or kits from a data file or CDISC ODM.", no_args_is_help=True
 )
 
 MAX_UPLOAD_BYTES = 16_000_000  # the service's own limit, which it would cut an upload short at
@@ -21,7 +21,11 @@ MAX_UPLOAD_BYTES = 16_000_000  # the service's own limit, which it would cut an 
 _reading = partial(in_panel, "Reading the file")
 
 
-def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> None:
+def _add_import(
+    kind: Literal["enrolments", "outcomes", "kits", "outside"], description: str
+) -> None:
+    assigns = kind in ("enrolments", "outside")
+
     @app.command(kind, help=description)
     def run(
         file: Annotated[Path, typer.Argument(help="CSV, Excel, SAS, Stata, SPSS or CDISC ODM.")],
@@ -30,22 +34,36 @@ def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> No
         ] = False,
         reason: Annotated[
             str | None,
-            typer.Option(help="Lets the file correct outcomes.", hidden=kind == "enrolments"),
+            typer.Option(
+                help="Needed to correct or to record. Goes into the audit trail.",
+                hidden=kind == "enrolments",
+            ),
         ] = None,
         outcome: Annotated[
             str | None,
-            typer.Option(help="The secondary outcome that it holds.", hidden=kind == "enrolments"),
+            typer.Option(help="The secondary outcome that it holds.", hidden=kind != "outcomes"),
         ] = None,
         stage: Annotated[
             int | None,
-            typer.Option(help="A later stage to randomize at.", hidden=kind == "outcomes"),
+            typer.Option(help="A later stage to randomize at.", hidden=not assigns),
         ] = None,
         distinct: Annotated[
             bool,
             typer.Option(
-                "--distinct", help="Likely twins are different people.", hidden=kind == "outcomes"
+                "--distinct", help="Likely twins are different people.", hidden=not assigns
             ),
         ] = False,
+        screened: Annotated[
+            bool,
+            typer.Option(
+                "--screened",
+                help="Count rows that fail the checklist as screening failures.",
+                hidden=kind != "enrolments",
+            ),
+        ] = False,
+        source: Annotated[
+            str | None, typer.Option(help="lost or envelope.", hidden=kind != "outside")
+        ] = None,
         columns: Annotated[
             Texts, _reading("FIELD=NAME", "As in unit_id=record_id. Repeats.", "--column")
         ] = None,
@@ -80,6 +98,8 @@ def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> No
             "stage": stage,
             "outcome": outcome,
             "distinct": distinct or None,
+            "screened": screened or None,
+            "source": source,
             "code": recodings,
             "unfinished": unfinished or None,
         }
@@ -101,11 +121,12 @@ def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> No
                 **options,
             )
             try:
-                if kind == "enrolments" and not (dry_run or yes) and at_terminal():
+                if assigns and not (dry_run or yes) and at_terminal():
                     preview = send(dry_run=True)
                     if preview["new"]:
                         views.imported(preview, err=True)
-                        confirm("An assignment cannot be taken back. Randomize them?", yes)
+                        verb = "Record" if kind == "outside" else "Randomize"
+                        confirm(f"An assignment cannot be taken back. {verb} them?", yes)
                 views.show(send(dry_run=dry_run), as_json, views.imported)
             except BadRows as error:
                 refusal = {"detail": str(error), "problems": (problems := error.problems)}
@@ -115,6 +136,8 @@ def _add_import(kind: Literal["enrolments", "outcomes"], description: str) -> No
 
 _add_import("enrolments", "Randomize a file's units in its order, all or none.")
 _add_import("outcomes", "Record a file's outcomes, all or none.")
+_add_import("kits", "List numbered kits with their arms and sites, all or none.")
+_add_import("outside", "Record assignments that were lost, or made from envelopes, all or none.")
 
 
 def _mapping(pairs: list[str]) -> dict[str, str]:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from gbar.cli import changes, imports, keys, looks, results, views
+from gbar.cli import changes, imports, keys, kits, looks, results, views
 from gbar.cli.connection import DEFAULT_URL, AsJson, Key, Trial, Url, Why, Yes, confirm, connect
 
 app = typer.Typer()
@@ -87,7 +87,10 @@ for _verb, _step in _STEPS.items():
 
 app.command(rich_help_panel=_PANEL)(changes.amend)
 app.command(rich_help_panel=_PANEL)(changes.arms)
+app.command(rich_help_panel=_PANEL)(changes.site)
 app.command(rich_help_panel=_PANEL)(changes.correct)
+app.command(rich_help_panel=_PANEL)(changes.outside)
+app.add_typer(kits.app, name="kits", rich_help_panel=_PANEL)
 app.add_typer(keys.app, name="keys", rich_help_panel=_PANEL)
 app.add_typer(imports.app, name="import", rich_help_panel=_PANEL)
 app.add_typer(results.app)

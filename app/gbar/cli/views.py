@@ -79,6 +79,7 @@ def protocol(checked: "Protocol") -> None:
         ("Closed arms", _commas(checked.closed_arms)),
         ("Starting shares", has_ratio and _commas(checked.shares, ".3g")),
         *((f"Stage {n} arms", _commas(s.arms)) for n, s in enumerate(checked.later_stages, 2)),
+        *((f"Criterion {c.name}", c.title) for c in checked.eligibility),
         ("Outcome", _outcome(checked.outcome)),
         ("Follow-up", window and f"{window:g} days"),
         *((f"Outcome {one.name}", _outcome(one)) for one in checked.secondary_outcomes),
@@ -87,6 +88,10 @@ def protocol(checked: "Protocol") -> None:
         ("Balance", checked.balancing and _balance(checked.balancing)),
         ("Contrasts", _commas(contrast.name for contrast in plan.contrasts)),
         ("Sites", _commas(checked.known_sites)),
+        ("Closed sites", _commas(checked.closed_sites)),
+        ("Site targets", _commas(f"{site} {n:,}" for site, n in checked.site_targets.items())),
+        ("Site caps", _commas(f"{site} {n:,}" for site, n in checked.site_caps.items())),
+        ("Kits", checked.kits and "yes"),
         ("Planned size", checked.planned_size),
         ("Aim", target and target.sentence),
         ("Looks", looks and f"{looks.spending} at {_commas(looks.fractions, '.0%')}"),
@@ -121,7 +126,8 @@ def _commas(values: Iterable[Any], style: str = "") -> str:
 
 def _limits(variable: "Covariate | Outcome") -> str:
     ends = {"at least": variable.min, "at most": variable.max}
-    return "".join(f", {words} {end:g}" for words, end in ends.items() if end is not None)
+    limits = "".join(f", {words} {end:g}" for words, end in ends.items() if end is not None)
+    return (f" in {variable.unit}" if variable.unit else "") + limits
 
 
 def _covariate(covariate: "Covariate") -> str:
@@ -155,7 +161,11 @@ def status(trial: "replies.Overview") -> None:
         [counts["site"] or "(no site)", *(f"{counts[name]:,}" for name in _COUNTS)]
         for counts in (*sites, {"site": "All", **trial["counts"]})
     ]
-    grid(["Site", *header], rows, numeric=header)
+    if any(notes := [*map(_site_notes, sites), ""]):
+        rows = [[*row, note] for row, note in zip(rows, notes, strict=True)]
+    grid(["Site", *header, *[""] * any(notes)], rows, numeric=header)
+    if failures := trial.get("screening", {}).get("failures"):
+        say(f"Screening failures {failures:,}.")
     say(
         f"{f'Planned size {planned:,}. ' if planned else ''}Withdrawn {trial['withdrawn']:,}. "
         f"Randomized in error {trial['randomized_in_error']:,}."
@@ -164,6 +174,30 @@ def status(trial: "replies.Overview") -> None:
         counts = f"{due['analyzed']:,} analysed, planned at {due['planned_at']:,}"
         say(f"Look {due['number']} is due: {counts}.", "bold yellow")
     _late_amendments(trial)
+
+
+def _site_notes(site: "replies.SiteCounts") -> str:
+    limits = [f"{name} {size:,}" for name in ("target", "cap") if (size := site.get(name))]
+    marks = ["closed"] * site.get("closed", False)
+    return ", ".join([*limits, *marks, *["short of kits"] * (site.get("has_kits") is False)])
+
+
+def stock(inventory: "replies.Inventory") -> None:
+    arms = list(dict.fromkeys(arm for shelf in inventory["sites"] for arm in shelf["available"]))
+    rows = [
+        [
+            shelf["site"] or "(no site)",
+            *shelf["available"].values(),
+            ("low" if shelf["can_randomize"] else "cannot randomize") * shelf["low"],
+        ]
+        for shelf in inventory["sites"]
+    ]
+    grid(["Site", *arms, ""], rows, numeric=arms)
+
+
+def recorded(receipt: "replies.RecordedAssignment") -> None:
+    state = "is recorded" if receipt["changed"] else "was on record already"
+    say(f"{receipt['unit_id']} {state}, as number {receipt['sequence']:,}.")
 
 
 def arms(trial: "replies.Overview") -> None:
@@ -223,10 +257,13 @@ def rerandomized(test: "replies.Rerandomization") -> None:
 
 def imported(report: "replies.ImportReport", err: bool = False) -> None:
     if assignments := report["assignments"]:
-        fields = [name for name in ("unit_id", "sequence", "arm", "code") if name in assignments[0]]
+        shown = ("unit_id", "sequence", "arm", "code", "kit")
+        fields = [name for name in shown if name in assignments[0]]
         rows = [[assignment.get(name) for name in fields] for assignment in assignments]
         grid([name.removesuffix("_id").title() for name in fields], rows, numeric=["Sequence"])
     warn(report["warnings"])
+    if screened_out := report.get("screened_out"):
+        say(f"Screening failures: {screened_out:,}.", err=err)
     say(
         f"{'Dry run, so nothing changed. ' * report['dry_run']}Rows: {report['rows']:,}. "
         f"New {report['new']:,}, corrected {report['corrected']:,}, "

@@ -43,12 +43,14 @@ class Client(Session):
         site: str | None = None,
         distinct: bool = False,
         enrolled_at: str | None = None,
+        eligibility: Mapping[str, bool] | None = None,
     ) -> replies.Assignment:
         """`distinct` confirms that a likely twin of the id is someone else.
 
-        Only a rehearsal takes `enrolled_at`.
+        `eligibility` answers the protocol's checklist. Only a rehearsal takes `enrolled_at`.
         """
         fields = {"unit_id": unit_id, "covariates": dict(covariates or {}), "site": site}
+        fields["eligibility"] = dict(eligibility or {}) or None
         return self._post("/enroll", **fields, distinct=distinct or None, enrolled_at=enrolled_at)
 
     def advance(
@@ -112,7 +114,7 @@ class Client(Session):
 
     def import_file(
         self,
-        kind: Literal["enrolments", "outcomes"],
+        kind: Literal["enrolments", "outcomes", "kits", "outside"],
         content: bytes,
         *,
         dry_run: bool = False,
@@ -192,11 +194,49 @@ class Client(Session):
 
     # A pharmacy's or an unblinder's key
 
-    def dispense(self, unit_id: str | None = None, *, code: str | None = None) -> dict[str, Any]:
-        return self._post_once("/dispense", unit_id=unit_id, code=code)
+    def dispense(
+        self, unit_id: str | None = None, *, code: str | None = None, kit: str | None = None
+    ) -> dict[str, Any]:
+        return self._post_once("/dispense", unit_id=unit_id, code=code, kit=kit)
 
-    def unblind(self, unit_id: str, *, reason: str) -> dict[str, Any]:
-        return self._post_once("/unblind", unit_id=unit_id, reason=reason)
+    def unblind(
+        self, unit_id: str | None = None, *, reason: str, kit: str | None = None
+    ) -> dict[str, Any]:
+        return self._post_once("/unblind", unit_id=unit_id, reason=reason, kit=kit)
+
+    # A pharmacy's key. An enroller's can replace a kit too
+
+    def kits(self) -> replies.Inventory:
+        return self._get("/kits")
+
+    def assign_kits(
+        self, kits: Sequence[str], site: str, *, reason: str | None = None
+    ) -> replies.KitReceipt:
+        return self._post("/kits/assign", kits=list(kits), site=site, reason=reason)
+
+    def withdraw_kits(
+        self, kits: Sequence[str], *, reason: str, undo: bool = False
+    ) -> replies.KitReceipt:
+        return self._post("/kits/withdraw", kits=list(kits), reason=reason, undo=undo)
+
+    def replace_kit(self, unit_id: str, kit: str, *, reason: str) -> replies.ReplacedKit:
+        return self._post("/kits/replace", unit_id=unit_id, kit=kit, reason=reason)
+
+    # A pharmacy's or a statistician's key
+
+    def record_outside(
+        self,
+        unit_id: str,
+        covariates: Covariates | None = None,
+        *,
+        source: Literal["lost", "envelope"],
+        enrolled_at: str,
+        reason: str,
+        **given: Any,
+    ) -> replies.RecordedAssignment:
+        """An assignment made elsewhere. Takes `arm`, `site`, `kit`, `code`, `stage`, `distinct`."""
+        fields = {"source": source, "enrolled_at": enrolled_at, "reason": reason, **given}
+        return self._post("/outside", unit_id=unit_id, covariates=dict(covariates or {}), **fields)
 
     # An admin's, a statistician's or a monitor's key
 
@@ -236,6 +276,11 @@ class Client(Session):
 
     def close_arm(self, arm: str, *, reason: str) -> replies.Overview:
         return self._post("/trial/arms", close=arm, reason=reason)
+
+    def change_site(self, site: str, *, reason: str, **changes: int | None) -> replies.Overview:
+        """Takes `open`, `target` and `cap`. None removes a target or a cap."""
+        fields = {"site": site, "reason": reason, **changes}
+        return self.request("POST", "/trial/sites", json=fields, idempotent=True)
 
     def issue_key(
         self, name: str, role: str, *, site: str | None = None, expires_at: datetime | None = None

@@ -27,6 +27,17 @@ class Counts(TypedDict):
 
 class SiteCounts(Counts):
     site: str | None
+    target: int | None
+    cap: int | None
+    closed: bool
+    screen_failures: int
+    has_kits: bool | None
+
+
+class Screening(TypedDict):
+    assessed: int
+    failures: int
+    by_criterion: dict[str, int]
 
 
 class DueLook(TypedDict):
@@ -60,6 +71,7 @@ class Overview(TypedDict):
     secondary_counts: dict[str, Counts]
     withdrawn: int
     randomized_in_error: int
+    screening: Screening
     sites: list[SiteCounts]
     protocol: dict[str, Any]
     look_due: DueLook | None
@@ -77,6 +89,8 @@ class Assignment(TypedDict):
     randomized: NotRequired[bool]
     arm: NotRequired[str]
     code: NotRequired[str]
+    kit: NotRequired[str]
+    outside: NotRequired[str]
     probability: NotRequired[float | None]
     probabilities: NotRequired[dict[str, float]]
     design_probability: NotRequired[float | None]
@@ -102,12 +116,50 @@ class Receipt(TypedDict):
     warnings: NotRequired[list[str]]
 
 
+class RecordedAssignment(TypedDict):
+    unit_id: str
+    sequence: int
+    changed: bool
+
+
+class Shelf(TypedDict):
+    site: str | None
+    available: dict[str, int]
+    can_randomize: bool
+    low: bool
+
+
+class KitRecord(TypedDict):
+    kit: str
+    arm: str
+    site: str | None
+    expires: str | None
+    status: str
+    unit_id: str | None
+
+
+class Inventory(TypedDict):
+    sites: list[Shelf]
+    kits: list[KitRecord]
+
+
+class KitReceipt(TypedDict):
+    changed: int
+
+
+class ReplacedKit(TypedDict):
+    unit_id: str
+    kit: str
+    changed: bool
+
+
 class ImportReport(TypedDict):
     dry_run: bool
     rows: int
     new: int
     corrected: int
     unchanged: int
+    screened_out: NotRequired[int]
     skipped: int
     columns: dict[str, str]
     warnings: list[str]
@@ -164,6 +216,7 @@ class Estimate(TypedDict):
     conventional: Conventional | None
     diagnostics: dict[str, Any]
     warnings: list[str]
+    n_outside: int | None
     plan_amendments: list[PlanAmendment] | None
 
 

@@ -23,9 +23,9 @@ def draw(secret: bytes, sequence: int, stage: int) -> float:
     return (int.from_bytes(derive(secret, f"draw {sequence} {stage}")[:8]) >> 11) / 2**53
 
 
-def blinded_code(secret: bytes, sequence: int, stage: int) -> str:
+def blinded_code(secret: bytes, sequence: int, stage: int, purpose: str = "code") -> str:
     """A label for one assignment that says nothing of its arm."""
-    number = int.from_bytes(derive(secret, f"code {sequence} {stage}"))
+    number = int.from_bytes(derive(secret, f"{purpose} {sequence} {stage}"))
     base = len(_CODE_ALPHABET)
     letters = "".join(_CODE_ALPHABET[number // base**place % base] for place in range(12))
     return f"K{letters[:4]}-{letters[4:8]}-{letters[8:]}"

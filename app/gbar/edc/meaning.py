@@ -7,8 +7,9 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+from gbar.errors import InvalidInput, shown
 from gbar.protocol import Value
-from gbar.spelling import level_key
+from gbar.spelling import level_key, read_yes_or_no
 
 COMPLETE = "2"
 STATUS_SUFFIX = "_complete"
@@ -65,6 +66,12 @@ class Variable(Value):
         if cell.text is not None and (self.calculated or is_unticked) and not self.is_complete(row):
             return Cell(unfinished=True)
         return cell
+
+
+def read_criterion(text: str) -> bool:
+    if (answer := read_yes_or_no(text)) is None:
+        raise InvalidInput(f"got {shown(text)}; allowed: yes, no, 1 or 0")
+    return answer
 
 
 def is_calculated(field_type: str, annotation: str) -> bool:

@@ -36,14 +36,19 @@ def queue(
     account_ids: Iterable[str],
     message: Message,
     once: str | None = None,
+    is_routine: bool = False,
 ) -> None:
-    """Nobody gets two messages with the same `once`. The caller's lock must cover that name."""
+    """Nobody gets two messages with the same `once`. The caller's lock must cover that name.
+
+    A routine one is mailed and listed, but the dashboard does not call attention to it.
+    """
     name = once or secrets.token_hex(16)
     readers = {hashlib.sha256(f"{a} {name}".encode()).hexdigest()[:32]: a for a in account_ids}
     if once:
         for stored in connection.scalars(select(outbox.c.id).where(outbox.c.id.in_(readers))):
             del readers[stored]
     shared = asdict(message) | {"created_at": at, "due_at": at, "attempts": 0}
+    shared["read_at"] = at if is_routine else None
     if rows := [shared | {"id": id_, "account_id": reader} for id_, reader in readers.items()]:
         connection.execute(outbox.insert(), rows)
 

@@ -13,6 +13,7 @@ from gbar.protocol.comparisons import Comparison, arm_weights
 from gbar.protocol.design import MAX_ARMS, MAX_SITES, MAX_UNITS, Design
 from gbar.protocol.outcomes import MAX_SECONDARY_OUTCOMES, PRIMARY, check_outcomes, is_taken
 from gbar.protocol.plan import AnalysisPlan, Condition, Contrast, Policy
+from gbar.protocol.sites import MAX_CRITERIA, Criterion, SitePlan, Size, site_plans
 from gbar.protocol.values import Label, Value, choose, folded, is_blank, listed, require_distinct
 from gbar.protocol.variables import Covariate, Covariates, Outcome, SecondaryOutcome
 
@@ -72,6 +73,9 @@ class Protocol(Value):
     closed_arms: tuple[Label, ...] = Field(
         (), max_length=MAX_ARMS, description="Those that take no new units, until they are opened"
     )
+    eligibility: tuple[Criterion, ...] = Field(
+        (), max_length=MAX_CRITERIA, description="The checklist. Every item must be true to enroll"
+    )
     covariates: tuple[Covariate, ...] = Field((), max_length=MAX_COVARIATES)
     outcome: Outcome
     secondary_outcomes: tuple[SecondaryOutcome, ...] = Field((), max_length=MAX_SECONDARY_OUTCOMES)
@@ -81,10 +85,23 @@ class Protocol(Value):
     sites: tuple[Label, ...] = Field(
         (), max_length=MAX_SITES, description="If listed, every unit must come from one of these"
     )
+    site_targets: dict[Label, Size] = Field(
+        {}, max_length=MAX_SITES, description="What each site is expected to enroll"
+    )
+    site_caps: dict[Label, Size] = Field(
+        {}, max_length=MAX_SITES, description="The most that each site may enroll"
+    )
+    closed_sites: tuple[Label, ...] = Field(
+        (), max_length=MAX_SITES, description="Those that take no new units, until they are opened"
+    )
     planned_size: int | None = Field(
         None, ge=1, le=MAX_UNITS, description="Tunes monitoring; does not cap enrolment"
     )
     disclosure: Literal["open", "concealed", "blinded"] = "open"
+    kits: bool = Field(False, description="Whether each unit is given a numbered kit of its arm")
+    low_stock: int = Field(
+        3, ge=1, le=10_000, description="The pharmacy is told when a site has fewer of an open arm"
+    )
     refuse_similar_ids: bool = Field(
         False, description='Refuse a likely twin of an enrolled id, unless it is sent as "distinct"'
     )
@@ -125,6 +142,10 @@ class Protocol(Value):
         return [arm for arm, share in enumerate(self.shares) if share]
 
     @cached_property
+    def open_arm_names(self) -> list[str]:
+        return [self.arms[arm] for arm in self.open_arms]
+
+    @cached_property
     def arm_weights(self) -> tuple[float, ...]:
         """The best shares go as these times the arms' SDs. Empty if all are equal."""
         return arm_weights(self.comparisons, self.open_arms)
@@ -158,6 +179,11 @@ class Protocol(Value):
         """By `outcome_name`."""
         return {None: self.outcome, **{one.name: one for one in self.secondary_outcomes}}
 
+    def stage(self, number: object) -> Stage:
+        """The first is 1."""
+        stages = {str(place): stage for place, stage in enumerate(self.stages, start=1)}
+        return stages[choose("stage", number, list(stages))]
+
     def pair(self, arm: str, versus: str) -> Comparison:
         (first,), (second,) = self.positions("arm", [arm]), self.positions("versus", [versus])
         if first == second:
@@ -182,6 +208,10 @@ class Protocol(Value):
     @property
     def known_sites(self) -> tuple[str, ...]:
         return self.sites or tuple(self.design.site_probabilities)
+
+    @cached_property
+    def site_plans(self) -> dict[str, SitePlan]:
+        return site_plans(self.known_sites, self.site_targets, self.site_caps, self.closed_sites)
 
     def check_site(self, site: str | None) -> str | None:
         return choose("site", site, self.known_sites) if self.known_sites else site
@@ -274,6 +304,16 @@ class Protocol(Value):
             raise ValueError("later_stages: cannot go with site_probabilities or a benefit design")
         for index, stage in enumerate(self.stages):
             self._check_conditions("later_stages.randomize_if", stage.randomize_if, index)
+        return self
+
+    @model_validator(mode="after")
+    def _conduct_is_sound(self) -> Self:
+        require_distinct((criterion.name for criterion in self.eligibility), "eligibility names")
+        _ = self.site_plans  # refuses an unknown site
+        if self.kits and self.later_stages:
+            raise ValueError("kits: cannot go with later_stages, since a kit holds one arm")
+        if self.kits and any(folded(covariate.name) == "kit" for covariate in self.covariates):
+            raise ValueError("covariates: the name 'kit' is taken by a column of the exports")
         return self
 
     @model_validator(mode="after")

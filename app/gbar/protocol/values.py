@@ -48,6 +48,10 @@ def is_blank(value: object) -> bool:
     return value is None or (isinstance(value, str) and not visible(value))
 
 
+BlankIsNone = BeforeValidator(lambda value: None if is_blank(value) else value)
+BlankIsFalse = BeforeValidator(lambda value: False if is_blank(value) else value)
+
+
 def require_distinct(labels: Iterable[str], what: str) -> None:
     seen = set()
     for label in labels:

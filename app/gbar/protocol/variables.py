@@ -21,7 +21,9 @@ Covariates = dict[str, float | str]
 """A unit's checked values by name. An absent optional covariate has no key."""
 
 
-class _Ranged(Value):
+class _Variable(Value):
+    label: Label | None = Field(None, description="As pages word it")
+    unit: Label | None = Field(None, description="Of measurement, such as kg")
     min: float | None = Field(None, description="The lowest value accepted")
     max: float | None = Field(None, description="The highest value accepted")
 
@@ -32,7 +34,7 @@ class _Ranged(Value):
         return self
 
 
-class Covariate(_Ranged):
+class Covariate(_Variable):
     name: Label
     type: Literal["number", "category"]
     levels: tuple[Label, ...] = Field((), max_length=MAX_LEVELS)
@@ -48,6 +50,10 @@ class Covariate(_Ranged):
             raise ValueError(f"{shown(self.name)} is a category, so it takes no min or max")
         require_distinct(self.levels, "levels")
         return self
+
+    @property
+    def title(self) -> str:
+        return self.label or self.name
 
     def check(self, value: object) -> float | str:
         field = f"covariates.{self.name}"
@@ -66,7 +72,7 @@ class Covariate(_Ranged):
         return self.levels[int(code)] if self.levels else float(code)
 
 
-class Outcome(_Ranged):
+class Outcome(_Variable):
     type: KindName
     follow_up_days: float | None = Field(
         None, ge=0, le=MAX_DAYS, description="A unit is analysed once this window has closed"
@@ -85,6 +91,7 @@ class Outcome(_Ranged):
     @model_validator(mode="after")
     def _settings_suit_the_kind(self) -> Self:
         taken = {*asdict(self.kind), *self.kind.shared_settings, "type", "higher_is_better"}
+        taken |= {"label", "unit"}
         for name in Outcome.model_fields:
             if name not in taken and getattr(self, name) is not None:
                 raise ValueError(f"an outcome of type {self.type!r} takes no {name}")
@@ -95,6 +102,10 @@ class Outcome(_Ranged):
                 f"a {self.type} outcome is {low:g} or {high:g}, so it takes no other min or max"
             )
         return self
+
+    @property
+    def title(self) -> str:
+        return self.label or getattr(self, "name", "Outcome")
 
     @property
     def kind(self) -> Kind:

@@ -23,6 +23,7 @@ from gbar.settings import Settings, load_settings
 from gbar.storage import schema
 from gbar.storage.database import Database
 from gbar.trials.access.keys import ensure_admin_key
+from gbar.trials.notifying import reminders
 from gbar.trials.service import Service
 
 _DESCRIPTION = """
@@ -58,13 +59,9 @@ def create_app(settings: Settings | None = None) -> FastAPI:
 
     @asynccontextmanager
     async def lifespan(_app: FastAPI) -> AsyncIterator[None]:
-        with edc.running(service):
-            app.state.sender.poller.start()
+        with edc.running(service), app.state.sender.poller, reminders.poller(service):
             _log.info("Started gbar %s.", version("gbar"))
-            try:
-                yield
-            finally:
-                app.state.sender.poller.stop()
+            yield
         service.database.close()
         _log.info("Stopped.")
         logs.flush()

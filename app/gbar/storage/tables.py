@@ -132,6 +132,8 @@ assignments = _history(
     required("at", Text),
     Column("probabilities", Json),  # in place of `probability`, with more than two arms
     Column("design_probabilities", Json),  # where a draw rule moved the chances away from these
+    Column("eligibility", Json),  # the criteria that were confirmed
+    Column("outside", Text),  # how it was made, if not by a draw of this record
     Index("assignments_by_sequence", "trial_id", "sequence", "stage", unique=True),
     Index("assignments_by_unit", "trial_id", "unit_id", "stage", unique=True),
     Index("assignments_by_code", "code"),
@@ -162,6 +164,23 @@ flags = _history(
     "flags", required("sequence", Integer), required("flag", Text), required("value", Boolean)
 )
 
+# The latest row of an id counts, until a unit is enrolled with that id.
+screen_failures = _history(
+    "screen_failures", required("unit_id", Text), Column("site", Text), required("unmet", Json)
+)
+
+# Each kit that an entry added or changed, as it is from then on.
+kit_lists = _history("kit_lists", required("kits", Json))
+
+# A unit's first row goes with its assignment. Each later one replaces the kit before it.
+kit_issues = _history(
+    "kit_issues",
+    required("sequence", Integer),
+    required("kit", Text),
+    required("at", Text),
+    Index("kit_issues_by_kit", "trial_id", "kit", unique=True),
+)
+
 looks = _history(
     "looks",
     required("number", Integer),
@@ -175,6 +194,7 @@ looks = _history(
 HISTORY = (
     *(protocols, statuses, keys, key_endings, design_versions),
     *(assignments, outcomes, corrections, identities, flags, looks),
+    *(screen_failures, kit_lists, kit_issues),
 )
 
 # Derived from history, and kept for the latest data cut alone.

@@ -70,6 +70,10 @@ def design_of(row: Row) -> list[float]:
     return row["design_probabilities"] or chances_of(row)
 
 
+def positions_of(rows: Sequence[Row]) -> Ints:
+    return np.array([row["sequence"] - 1 for row in rows])
+
+
 def drawn(rows: Sequence[Row], arm_count: int) -> tuple[Floats, Floats, Floats, Ints]:
     """The designs, chances, draws and arms of these assignments, as `Cohort.assign` takes them."""
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -17,10 +17,11 @@ from gbar.protocol.values import listed
 from gbar.storage import tables
 from gbar.storage.chain import Head, Row
 from gbar.storage.times import DAY, seconds
-from gbar.trials.access.roles import Caller
-from gbar.trials.allocations import drawn, issue_of
+from gbar.trials.access.roles import ACCOUNT_PREFIX, Caller
+from gbar.trials.allocations import drawn, issue_of, positions_of
 from gbar.trials.ids import UnitIds, canonical
 from gbar.trials.ids.spelling import cause
+from gbar.trials.kits.stock import Stock
 
 Status = Literal["open", "paused", "closed", "locked"]
 Flag = Literal["withdrawn", "randomized_in_error"]
@@ -38,10 +39,21 @@ class PlanAmendment(Value):
     after_unblinding: bool = Field(description="Whether anyone had seen unblinded results by then")
 
 
+class ScreenFailure(NamedTuple):
+    site: str | None
+    unmet: list[str]
+
+
 def plan_changes(old: Protocol, new: Protocol) -> list[str]:
     before, after = (
-        dict(p.analysis, planned_size=p.planned_size, secondary_outcomes=p.secondary_outcomes)
-        | {"reporting_lag_days": p.outcome.reporting_lag_days}
+        dict(
+            p.analysis,
+            planned_size=p.planned_size,
+            secondary_outcomes=[
+                o.model_dump(exclude={"label", "unit"}) for o in p.secondary_outcomes
+            ],
+            reporting_lag_days=p.outcome.reporting_lag_days,
+        )
         for p in (old, new)
     )
     return [name for name in after if before[name] != after[name]]
@@ -65,6 +77,10 @@ class TrialState:
         self.enrolled_at = Growing()
         self._reported: dict[str | None, Growing] = {}
         self.flags: dict[str, set[int]] = {"withdrawn": set(), "randomized_in_error": set()}
+        self.outside: dict[int, str] = {}  # by row: how a unit was assigned outside the record
+        self.screen_failures: dict[str, ScreenFailure] = {}  # by canonical id
+        self.stock = Stock()
+        self.staffed: set[str] = set()  # the roles that some person has held
         self._key_ends: dict[str, str] = {}  # by id: the time from which it is refused
         self._excludes = False  # units randomized in error
         self._exclusion_rules: deque[tuple[int, bool]] = deque()  # by entry: not yet followed
@@ -191,6 +207,7 @@ class TrialState:
 
     def _keys(self, rows: list[Row]) -> None:
         self._key_ends |= {row["id"]: row["expires_at"] or _NEVER for row in rows}
+        self.staffed |= {row["role"] for row in rows if row["hash"].startswith(ACCOUNT_PREFIX)}
 
     def _key_endings(self, rows: list[Row]) -> None:
         for row in rows:  # each brings the end forward. A revocation holds whatever the clock says
@@ -238,12 +255,13 @@ class TrialState:
             self.unit_ids.append(row["unit_id"])
             self.sites.append(row["site"])
             self.sites_as_randomized.append(row["site"])
+        self.outside |= {row["sequence"] - 1: row["outside"] for row in rows if row["outside"]}
         added = cohort.enroll(len(new))
         cohort.sites[added] = [cohort.site_code(row["site"]) for row in new]
         self.enrolled_at.add(len(new))[:] = [seconds(row["at"]) for row in new]
         for index, stage in enumerate(self.protocol.stages):
             if group := [row for row in rows if row["stage"] == index + 1]:
-                positions = _positions(group)
+                positions = positions_of(group)
                 encoded = [stage.encode(row["covariates"]) for row in group]
                 cohort.observe(positions, index, np.array(encoded, dtype=float))
                 cohort.assign(positions, index, *drawn(group, len(self.protocol.arms)))
@@ -253,7 +271,7 @@ class TrialState:
         # A unit's second row in a page is a change of its own, and must be counted as one.
         is_plain = len({row["sequence"] for row in rows if not row["outcome"]}) == len(rows)
         for group in [rows] if is_plain else [[row] for row in rows]:
-            positions, name = _positions(group), group[0]["outcome"]
+            positions, name = positions_of(group), group[0]["outcome"]
             values, extents = np.array([(r["value"], r["extent"]) for r in group], dtype=float).T
             self.engine.cohort.record(positions, values, extents, name)
             self.reported(name)[positions] = True
@@ -279,6 +297,20 @@ class TrialState:
             if self._excludes and row["flag"] == "randomized_in_error":
                 self.engine.cohort.include(position, not row["value"])
 
+    def _screen_failures(self, rows: list[Row]) -> None:
+        for row in rows:
+            self.screen_failures[canonical(row["unit_id"])] = ScreenFailure(
+                row["site"], row["unmet"]
+            )
+
+    def _kit_lists(self, rows: list[Row]) -> None:
+        for row in rows:
+            self.stock.take_list(row)
+
+    def _kit_issues(self, rows: list[Row]) -> None:
+        for row in rows:
+            self.stock.take_issue(row)
+
 
 _APPLY: dict[Table, Callable[[TrialState, list[Row]], None]] = {
     tables.protocols: TrialState._protocols,
@@ -289,12 +321,11 @@ _APPLY: dict[Table, Callable[[TrialState, list[Row]], None]] = {
     tables.corrections: TrialState._corrections,
     tables.identities: TrialState._identities,
     tables.flags: TrialState._flags,
+    tables.screen_failures: TrialState._screen_failures,
+    tables.kit_lists: TrialState._kit_lists,
+    tables.kit_issues: TrialState._kit_issues,
     tables.keys: TrialState._keys,
     tables.key_endings: TrialState._key_endings,
 }
 DATA_TABLES = tuple(table for table in _APPLY if table not in (tables.keys, tables.key_endings))
 """Where one entry wrote to two of them, this is the order in which they count."""
-
-
-def _positions(rows: list[Row]) -> Ints:
-    return np.array([row["sequence"] - 1 for row in rows])

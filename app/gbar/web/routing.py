@@ -16,8 +16,8 @@ from gbar.api.bodies import read_body
 from gbar.errors import Conflict, Forbidden, GbarError, InvalidInput, NotFound, Unauthenticated
 from gbar.protocol import parse
 from gbar.trials.access import sign_ins
-from gbar.trials.access.authentication import ACCOUNT_PREFIX, caller_by_id
-from gbar.trials.access.roles import Permission, Scoped
+from gbar.trials.access.authentication import caller_by_id
+from gbar.trials.access.roles import ACCOUNT_PREFIX, Permission, Scoped
 from gbar.web.acting import role_for
 from gbar.web.visit import (
     PREFIX,

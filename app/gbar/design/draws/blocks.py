@@ -46,5 +46,5 @@ class Blocks(DrawRule):
                 rest = (*left[:arm], left[arm] - 1, *left[arm + 1 :])
                 for block, share in self._new.items() if not any(rest) else [(rest, 1.0)]:
                     after[block] += share * chance * left[arm] / sum(left)
-        total = sum(after.values())
-        self._strata[unit] = {block: chance / total for block, chance in after.items()}
+        if total := sum(after.values()):  # an arm from an envelope may fit no block
+            self._strata[unit] = {block: chance / total for block, chance in after.items()}

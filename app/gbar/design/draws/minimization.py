@@ -5,6 +5,7 @@ the ratio. So a ratio of 2:1 is run as three equal slots, two of which are one a
 Tymofyeyev). The slots are alike, so each has a third of the chance. A unit's draw names its slot.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from operator import mul
@@ -37,8 +38,11 @@ class Minimization(DrawRule):
         return by_arm
 
     def add(self, unit: Levels, design: Floats, draw: float, arm: int) -> None:
-        shared = self._slots.count(arm) > 1
-        slot = pick(self._slot_chances(unit), draw) if shared else self._slots.index(arm)
+        slot, *others = own = [slot for slot, its in enumerate(self._slots) if its == arm]
+        if others:
+            chances = self._slot_chances(unit)
+            # A unit that was assigned outside the record has no draw.
+            slot = max(own, key=chances.__getitem__) if math.isnan(draw) else pick(chances, draw)
         for factor in enumerate(unit):
             self._counts[factor][slot] += 1
 

@@ -1,19 +1,24 @@
 """Check every row against the record, then write them all in the same transaction."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn
 
-from gbar.edc.batches.options import EnrolmentOptions, FileOptions, OutcomeOptions
+from gbar.edc.batches.options import EnrolmentOptions, OutcomeOptions
 from gbar.edc.batches.outcomes import read_outcomes
-from gbar.edc.batches.report import BadFile, ImportReport
-from gbar.edc.batches.rows import Batch, Row, read_enrolments, read_later_stage
+from gbar.edc.batches.report import ImportReport
+from gbar.edc.batches.rows import Row, read_enrolments, read_later_stage
 from gbar.edc.batches.units import check_new_ids, find_units
-from gbar.errors import Conflict, InvalidInput, TooLarge
+from gbar.errors import InvalidInput, TooLarge
 from gbar.protocol import Protocol
 from gbar.trials.access.roles import Caller, Permission
-from gbar.trials.conduct.enrolment import Assignment, advance, enroll
+from gbar.trials.conduct.assignments import Assignment
+from gbar.trials.conduct.enrolment import advance, checked_site, enroll
 from gbar.trials.conduct.outcomes import read_report, record_outcome, undone
+from gbar.trials.conduct.screening import Ineligible, record_failure, require_eligible
+from gbar.trials.conduct.sites import require_room
+from gbar.trials.kits.giving import OutOfStock
 from gbar.trials.service import Change, Service
 
 MAX_NEW_ENROLMENTS = 1000
@@ -27,7 +32,7 @@ def import_enrolments(
     """Randomize units in file order, at enrolment or at a later stage.
 
     No arm is kept until every row has passed, nor in a dry run, so neither a report nor a refusal
-    can depend on an assignment that was not committed.
+    can depend on an assignment that was not committed. Kits that run out are the one exception.
     """
     protocol, is_later = _protocol(service, caller), options.stage != 1
     if is_later:
@@ -36,36 +41,58 @@ def import_enrolments(
         batch = read_enrolments(data, protocol, caller, options)
     randomize: Callable[[Change, Any], tuple[Assignment, bool]] = advance if is_later else enroll
     assignments: dict[int, Assignment] = {}
-    new = []
+    new, failed, ahead = [], [], Counter[str | None]()
     with service.write(caller) as change:
-        in_time, state = _Deadline(), change.state
+        in_time, state = Deadline(), change.state
         batch.warnings.extend(find_units(state, batch.rows))
         for row in in_time(row for row in batch.rows if row.request):
             with row.noting_faults():
-                if is_later and _would_write(change, advance, row.request):
+                if is_later and would_write(change, advance, row.request):
                     _require_no_arm(row, f"arm_{options.stage}")
                     new.append(row)
                 elif is_later or row.request.unit_id in state.rows:
                     assignments[row.number] = randomize(change, row.request)[0]  # only a repeat
-                elif state.status != "open":
-                    raise Conflict(f"The trial is {state.status}, so it takes no new units.")
                 else:
+                    site = checked_site(caller, state, row.request.site)
+                    if unmet := _unmet(state.protocol, row, options):
+                        failed.append((row.request.unit_id, site, unmet))
+                        continue
+                    require_room(state, site, change.at, ahead[site])
                     _require_no_arm(row, "arm")
+                    ahead[site] += 1
                     new.append(row)
         if not is_later:
             batch.warnings.extend(check_new_ids(change, in_time(new)))
-        _require_sound(batch, len(new), MAX_NEW_ENROLMENTS)
-        for row in in_time([] if options.dry_run else new):
-            assignments[row.number] = randomize(change, row.request)[0]
-    in_order = [] if options.dry_run else [assignments[row.number] for row in batch.rows]
-    return _report(batch, options, len(new), assignments=in_order)
+        batch.require_sound(len(new) + len(failed), MAX_NEW_ENROLMENTS)
+        for failure in [] if options.dry_run else failed:
+            record_failure(change, *failure)
+        try:
+            for row in in_time([] if options.dry_run else new):
+                assignments[row.number] = randomize(change, row.request)[0]
+        except OutOfStock:  # which row it was would tell of the arms before it
+            raise OutOfStock(
+                "Nothing was imported: a site is short of kits for so many units. Ask the "
+                "pharmacy for more."
+            ) from None
+    in_order = [] if options.dry_run else [assignments[number] for number in sorted(assignments)]
+    return batch.report(options, len(new), screened_out=len(failed), assignments=in_order)
+
+
+def _unmet(protocol: Protocol, row: Row, options: EnrolmentOptions) -> list[str]:
+    try:
+        require_eligible(protocol, row.request.eligibility)
+    except Ineligible as error:
+        if options.screened:
+            return error.unmet
+        raise InvalidInput(f"{error}. `screened` counts such rows as screening failures") from None
+    return []
 
 
 def _require_no_arm(row: Row, column: str) -> None:
     if row.cells.get(column) is not None:
         raise InvalidInput(
             f"{column}: an import randomizes each new unit, and cannot keep an arm given "
-            "elsewhere. Remove the column if that is what you want."
+            "elsewhere. Remove the column, or have it recorded as an outside assignment."
         )
 
 
@@ -76,20 +103,20 @@ def import_outcomes(
     batch = read_outcomes(data, _protocol(service, caller), options)
     changing, corrected = [], 0
     with service.write(caller) as change:
-        in_time, state = _Deadline(), change.state
+        in_time, state = Deadline(), change.state
         batch.warnings.extend(find_units(state, batch.rows))
         for row in in_time(row for row in batch.rows if row.request):
             with row.noting_faults():
                 request = row.request.model_copy(update={"reason": options.reason})
-                if _would_write(change, record_outcome, request):
+                if would_write(change, record_outcome, request):
                     changing.append(row)
                     unit = state.find(caller, request.unit_id)
                     new = read_report(state, unit, request, change.at)
                     corrected += bool(undone(state, unit, request.outcome, new))
-        _require_sound(batch, len(changing), MAX_NEW_OUTCOMES)
+        batch.require_sound(len(changing), MAX_NEW_OUTCOMES)
         for row in in_time([] if options.dry_run else changing):
             record_outcome(change, row.request)
-    return _report(batch, options, len(changing) - corrected, corrected)
+    return batch.report(options, len(changing) - corrected, corrected)
 
 
 class _WouldWrite(Exception):
@@ -101,7 +128,7 @@ class _Rehearsal(Change):
         raise _WouldWrite
 
 
-def _would_write(change: Change, use_case: Callable[[Change, Any], object], request: Any) -> bool:
+def would_write(change: Change, use_case: Callable[[Change, Any], object], request: Any) -> bool:
     """Lets a use case make all its checks, and stops it before it writes."""
     try:
         use_case(_Rehearsal(change.caller, change.state, change.chain, change.at), request)
@@ -110,7 +137,7 @@ def _would_write(change: Change, use_case: Callable[[Change, Any], object], requ
     return False
 
 
-class _Deadline:
+class Deadline:
     """Hands out rows until the trial has been locked for too long."""
 
     def __init__(self) -> None:
@@ -129,34 +156,3 @@ class _Deadline:
 def _protocol(service: Service, caller: Caller) -> Protocol:
     with service.read(caller, Permission.ENROLL) as state:
         return state.protocol
-
-
-def _require_sound(batch: Batch, writes: int, limit: int) -> None:
-    if problems := [problem for row in batch.rows for problem in row.problems()]:
-        raise BadFile(problems)
-    if writes > limit:
-        raise TooLarge(
-            f"The file has {writes:,} rows that are not on record yet; allowed in one import: "
-            f"{limit:,}. Split it."
-        )
-
-
-def _report(
-    batch: Batch,
-    options: FileOptions,
-    new: int,
-    corrected: int = 0,
-    assignments: Sequence[Assignment] = (),
-) -> ImportReport:
-    total = len(batch.source.table)
-    return ImportReport(
-        dry_run=options.dry_run,
-        rows=total,
-        new=new,
-        corrected=corrected,
-        unchanged=len(batch.rows) - new - corrected,
-        skipped=total - len(batch.rows),
-        columns=batch.source.columns,
-        warnings=batch.warnings,
-        assignments=list(assignments),
-    )

@@ -9,6 +9,7 @@ from gbar.errors import InvalidInput, shown
 from gbar.protocol import Label, Reason
 from gbar.protocol.values import choose
 from gbar.trials.access.roles import Scoped
+from gbar.trials.conduct.assignments import Source
 
 _Pair = Annotated[str, StringConstraints(max_length=400)]
 
@@ -67,4 +68,18 @@ class OutcomeOptions(FileOptions):
 
 class EnrolmentOptions(FileOptions):
     stage: int = Field(1, description="2 or more randomizes enrolled units at that later stage")
+    distinct: bool = Field(False, description="Confirms that all likely twins are different people")
+    screened: bool = Field(
+        False, description="Counts a row that fails the checklist as a screening failure"
+    )
+
+
+class KitOptions(FileOptions):
+    reason: Reason | None = Field(None, description="Lets the file change kits that are listed")
+
+
+class OutsideOptions(FileOptions):
+    source: Source = Field(description="Lost with a database, or made from emergency envelopes")
+    reason: Reason
+    stage: int = Field(1, description="2 or more for enrolled units' later stage")
     distinct: bool = Field(False, description="Confirms that all likely twins are different people")

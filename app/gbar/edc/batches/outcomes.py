@@ -2,21 +2,17 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import date, timedelta
-from functools import partial
 from typing import Any
 
 from gbar.edc import follow_up
 from gbar.edc.batches.options import OutcomeOptions
-from gbar.edc.batches.rows import Batch, Row, identify, request, rows_of, warnings_of
+from gbar.edc.batches.rows import Batch, Row, date_reader, identify, request, rows_of, warnings_of
 from gbar.edc.batches.source import Source, Wanted, open_source
 from gbar.errors import InvalidInput, shown
 from gbar.protocol import Protocol
 from gbar.protocol.kinds import Kind
-from gbar.tabular import Table, dates
+from gbar.tabular import Table
 from gbar.trials.conduct.outcomes import OutcomeReport
-
-_EPOCH = date(1970, 1, 1)
 
 
 def read_outcomes(data: bytes, protocol: Protocol, options: OutcomeOptions) -> Batch:
@@ -70,17 +66,12 @@ def _has_result(row: Row, telling: Sequence[str]) -> bool:
 def _readers(table: Table, kind: Kind) -> dict[str, Any]:
     """A field with no reader is text, as a level is."""
     readers: dict[str, Any] = dict.fromkeys(("days", "exposure"), table.number_cells)
-    readers |= dict.fromkeys(("date", "event_date"), partial(_dates, table))
+    readers |= dict.fromkeys(("date", "event_date"), date_reader(table))
     if not kind.answers:
         readers["outcome"] = table.number_cells
     elif kind.by_mean:
         readers["outcome"] = table.outcome_cells
     return readers | {"missing": table.outcome_cells}
-
-
-def _dates(table: Table, column: str) -> list[str | None]:
-    days = dates.days(table, column).tolist()
-    return [(_EPOCH + timedelta(day // 1)).isoformat() if day == day else None for day in days]
 
 
 def _require_follow_up(source: Source) -> None:

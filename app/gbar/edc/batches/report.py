@@ -6,7 +6,7 @@ from pydantic import Field
 
 from gbar.errors import InvalidInput
 from gbar.protocol import Value
-from gbar.trials.conduct.enrolment import Assignment
+from gbar.trials.conduct.assignments import Assignment
 
 
 class ImportReport(Value):
@@ -17,6 +17,7 @@ class ImportReport(Value):
     new: int
     corrected: int
     unchanged: int = Field(description="On record already")
+    screened_out: int | None = Field(None, description="Rows that failed the checklist, if any")
     skipped: int = Field(description="With no value yet, of another event, or removed")
     columns: dict[str, str] = Field(description="The column that each field was read from")
     warnings: list[str]

@@ -1,19 +1,22 @@
 """A file's rows as requests, checked against the protocol. No lock is needed for this."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-from gbar.edc.batches.options import EnrolmentOptions
-from gbar.edc.batches.report import RowProblem
+from gbar.edc.batches.options import EnrolmentOptions, FileOptions
+from gbar.edc.batches.report import BadFile, ImportReport, RowProblem
 from gbar.edc.batches.source import Source, Wanted, open_source
-from gbar.errors import Conflict, Forbidden, InvalidInput, NotFound, shown
+from gbar.edc.meaning import read_criterion
+from gbar.errors import Conflict, Forbidden, InvalidInput, NotFound, TooLarge, about, shown
 from gbar.protocol import Covariate, Label, Protocol, Value, parse
-from gbar.protocol.values import choose, folded, listed
-from gbar.spelling import read_answer
-from gbar.tabular import Problem
+from gbar.protocol.values import folded, listed
+from gbar.spelling import read_yes_or_no
+from gbar.tabular import Problem, Table, dates
 from gbar.trials.access.roles import Caller
+from gbar.trials.conduct.assignments import Assignment
 from gbar.trials.conduct.enrolment import Advance, Enrolment
 
 _MOST_NAMED = 10
@@ -51,6 +54,37 @@ class Batch:
     rows: list[Row]  # without those that are skipped
     warnings: list[str]
 
+    def require_sound(self, writes: int, limit: int) -> None:
+        if problems := [problem for row in self.rows for problem in row.problems()]:
+            raise BadFile(problems)
+        if writes > limit:
+            raise TooLarge(
+                f"The file has {writes:,} rows that are not on record yet; allowed in one import: "
+                f"{limit:,}. Split it."
+            )
+
+    def report(
+        self,
+        options: FileOptions,
+        new: int,
+        corrected: int = 0,
+        screened_out: int = 0,
+        assignments: Sequence[Assignment] = (),
+    ) -> ImportReport:
+        total = len(self.source.table)
+        return ImportReport(
+            dry_run=options.dry_run,
+            rows=total,
+            new=new,
+            corrected=corrected,
+            unchanged=len(self.rows) - new - corrected - screened_out,
+            screened_out=screened_out or None,
+            skipped=total - len(self.rows),
+            columns=self.source.columns,
+            warnings=self.warnings,
+            assignments=list(assignments),
+        )
+
 
 def read_enrolments(
     data: bytes, protocol: Protocol, caller: Caller, options: EnrolmentOptions
@@ -66,16 +100,25 @@ def read_enrolments(
     ]
     takes_distinct = all(folded(c.name) != "distinct" for c in protocol.all_covariates)
     fields += [Wanted("distinct")] * takes_distinct
+    taken = {folded(wanted.name) for wanted in fields}
+    criteria = {f"eligibility.{c.name}": c.name for c in protocol.eligibility}
+    criteria |= {name: name for name in criteria.values() if folded(name) not in taken}
+    fields += [Wanted(column, levels=("no", "yes")) for column in criteria]
     source = open_source(data, fields, options)
-    rows = identify(rows_of(source, fields, _number_readers(source, covariates)))
+    rows = identify(rows_of(source, fields, number_readers(source, covariates)))
     for row in rows:
         site, answer = row.cells.get("site"), row.cells.get("distinct") if takes_distinct else None
         with row.noting_faults():
             if site is not None and not caller.covers(site):
                 raise Forbidden(f"site: got {shown(site)}; this key belongs to {caller.site!r}")
             protocol.check_site(caller.site or site)
-        distinct = options.distinct or answer == "1" or bool(read_answer(answer or ""))
-        request(row, Enrolment, site=site, covariates=_checked(row, covariates), distinct=distinct)
+        answers = _answers(row, criteria)
+        # Someone who was turned away may have had nothing measured.
+        values = {} if False in answers.values() else checked_covariates(row, covariates)
+        distinct = options.distinct or bool(read_yes_or_no(answer))
+        request(
+            row, Enrolment, site=site, eligibility=answers, covariates=values, distinct=distinct
+        )
 
     warnings = _absent(source, covariates) + _removed(source) + _unfinished(rows)
     later = [c.name for c in protocol.all_covariates[len(covariates) :] if source.table.has(c.name)]
@@ -84,36 +127,48 @@ def read_enrolments(
             f"Not read, since they belong to a later stage: {listed(later)}. "
             "Import each later stage by itself, with `stage`."
         )
-    return Batch(source, rows, warnings + _unused(source, later))
+    return Batch(source, rows, warnings + unused_columns(source, later))
 
 
 def read_later_stage(data: bytes, protocol: Protocol, options: EnrolmentOptions) -> Batch:
     """A row that leaves all of the stage's columns blank has not reached it, and is skipped."""
-    numbers = [str(number + 1) for number in range(len(protocol.stages))]
-    number = int(choose("stage", options.stage, numbers))
-    covariates = protocol.stages[number - 1].covariates
+    number, covariates = options.stage, protocol.stage(options.stage).covariates
     own = [Wanted(c.name, c.required, c.levels, comes_later=True) for c in covariates]
     fields = [Wanted("unit_id", required=True), *own, Wanted(f"arm_{number}")]
     source = open_source(data, fields, options)
     given = [name for name in source.columns if name != "unit_id"]
-    every = rows_of(source, fields, _number_readers(source, covariates))
+    every = rows_of(source, fields, number_readers(source, covariates))
     rows = identify(
         [r for r in every if r.faults or not given or any(r.cells[n] is not None for n in given)]
     )
     for row in rows:
-        request(row, Advance, stage=number, covariates=_checked(row, covariates))
+        request(row, Advance, stage=number, covariates=checked_covariates(row, covariates))
     return Batch(source, rows, _absent(source, covariates) + warnings_of(source, every))
 
 
 def warnings_of(source: Source, rows: Sequence[Row]) -> list[str]:
-    return _removed(source) + _unfinished(rows) + _unused(source)
+    return _removed(source) + _unfinished(rows) + unused_columns(source)
 
 
-def _number_readers(source: Source, covariates: Sequence[Covariate]) -> dict[str, Any]:
+def number_readers(source: Source, covariates: Sequence[Covariate]) -> dict[str, Any]:
     return {c.name: source.table.number_cells for c in covariates if not c.levels}
 
 
-def _checked(row: Row, covariates: Sequence[Covariate]) -> dict[str, Any]:
+def date_reader(table: Table) -> Callable[[str], object]:
+    return partial(dates.time_cells, table)
+
+
+def _answers(row: Row, criteria: dict[str, str]) -> dict[str, bool]:
+    """`criteria` has each criterion's name, by the field that may hold it."""
+    answers: dict[str, bool] = {}
+    for column, name in criteria.items():
+        if (text := row.cells.get(column)) is not None:
+            with row.noting_faults(), about(f"eligibility.{name}"):
+                answers[name] = read_criterion(text) and answers.get(name, True)
+    return answers
+
+
+def checked_covariates(row: Row, covariates: Sequence[Covariate]) -> dict[str, Any]:
     """One at a time, so that every fault is reported."""
     values = {c.name: row.cells[c.name] for c in covariates if c.name in row.cells}
     for covariate in covariates:
@@ -189,7 +244,7 @@ def _removed(source: Source) -> list[str]:
     ]
 
 
-def _unused(source: Source, explained: Sequence[str] = ()) -> list[str]:
+def unused_columns(source: Source, explained: Sequence[str] = ()) -> list[str]:
     used = set(map(folded, (*source.columns.values(), *explained)))
     unused = [shown(name) for name in source.table.columns if folded(name) not in used]
     return [f"These columns are not used: {_first_few(unused)}."] if unused else []

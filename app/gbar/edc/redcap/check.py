@@ -63,6 +63,7 @@ class Check:
                 (f"A record is {step} once {stage.ready.form!r} is complete", stage.ready)
             )
             places.append((f"{whose} goes to {stage.arm.column!r}", stage.arm))
+        places.append((f"The kit goes to {layout.kit and layout.kit.column!r}", layout.kit))
         places.append(
             (f"The outcome comes from {layout.outcome and layout.outcome.column!r}", layout.outcome)
         )
@@ -124,8 +125,9 @@ class Check:
                     f"arm: {place.column!r} must be a field on a form that does not repeat"
                 )
         waiting = sum(
-            record.is_ready and not record.is_excluded(layout) and record.name not in self._enrolled
+            record.is_ready and not (record.is_excluded(layout) or record.unmet)
             for record in records
+            if record.name not in self._enrolled
         )
         if waiting:
             self.warnings.append(

@@ -19,8 +19,8 @@ from gbar.errors import InvalidInput
 from gbar.protocol.kinds import Kind, Result
 from gbar.protocol.values import folded
 from gbar.spelling import is_missing
-from gbar.trials.conduct import enrolment, outcomes, reporting
-from gbar.trials.conduct.enrolment import Assignment
+from gbar.trials.conduct import outcomes, reporting
+from gbar.trials.conduct.assignments import Assignment, describe, stored_assignments
 from gbar.trials.conduct.outcomes import OutcomeReport
 from gbar.trials.conduct.reporting import Correction
 from gbar.trials.conduct.twins import likely_twins
@@ -77,6 +77,8 @@ class Comparison:
             return self
         if record.is_excluded(layout) and not explained:
             self._report("disagreement", "It is enrolled, but no longer meets `only_if`.")
+        if record.unmet and not explained:
+            self._report("disagreement", "It is enrolled, but no longer meets the checklist.")
         if record.is_ready:
             self._compare_covariates(row, 0)
         # A unit enrolled some other way may be another person under the same id.
@@ -91,6 +93,8 @@ class Comparison:
         if not (explained or record.is_distinct) and self._has_earlier_twin(row):
             self.agreed[SIMILAR] = True
         self._compare_stages(row, explained)
+        if layout.kit:
+            self._compare_kit(row, layout.kit)
         for name, place in layout.outcomes.items():
             self._compare_outcome(row, name, place)
         return self
@@ -161,8 +165,8 @@ class Comparison:
     def _compare_arm(self, row: int, index: int) -> bool:
         """Whether REDCap shows what it should."""
         change, stage = self._change, self._layout.stages[index]
-        stored = enrolment.stored_assignments(change.connection, self._protocol.id, [row + 1])
-        value = _as_written(enrolment.describe(change.caller, self._protocol, stored[index]), stage)
+        stored = stored_assignments(change.connection, self._protocol.id, [row + 1])
+        value = _as_written(describe(change.caller, self._state, stored[index]), stage)
         place, held = stage.arm, self._record.raw(stage.arm)
         if value is None:
             self._report("write_back", "The mapping has no code for one of the protocol's arms.")
@@ -171,13 +175,23 @@ class Comparison:
         elif not held:
             self.owed.append((place, value))
         else:
-            # Overwriting it would hide that someone may have acted on the wrong one.
-            self._report(
-                "disagreement",
-                f"{place.column!r} does not hold what gbar assigned. Find out what was given, "
-                "then clear the field, and gbar writes it again.",
-            )
+            self._report_another(place)
         return held == value
+
+    def _compare_kit(self, row: int, place: Place) -> None:
+        (*replaced, kit), held = self._state.stock.given(row), self._record.raw(place)
+        if not held or held in replaced:
+            self.owed.append((place, kit))
+        elif held != kit:
+            self._report_another(place)
+
+    def _report_another(self, place: Place) -> None:
+        """Overwriting it would hide that someone may have acted on the wrong one."""
+        self._report(
+            "disagreement",
+            f"{place.column!r} does not hold what gbar assigned. Find out what was given, "
+            "then clear the field, and gbar writes it again.",
+        )
 
     def _compare_outcome(self, row: int, name: str | None, place: OutcomePlace) -> None:
         record, state, key = self._record, self._state, f"outcome {name}" if name else "outcome"

@@ -51,6 +51,10 @@ class Field:
         return self.kind in ("calc", "slider") or (self.kind == "text" and validated)
 
     @property
+    def is_free_text(self) -> bool:
+        return self.kind in ("text", "notes") and not self.validation
+
+    @property
     def labels(self) -> dict[str, str]:
         """Its choices' labels as plain text, short and distinct."""
         plain = {

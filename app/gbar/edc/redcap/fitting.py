@@ -1,11 +1,11 @@
 """Checks a mapping against the protocol and the project, and lays it out."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import combinations
 
-from gbar.edc.meaning import STATUS_SUFFIX, has_decimal_comma
+from gbar.edc.meaning import STATUS_SUFFIX, has_decimal_comma, read_criterion
 from gbar.edc.redcap.dictionary import Field
 from gbar.edc.redcap.layout import Layout, OutcomePlace, Place, StageLayout, fingerprint, study_arm
 from gbar.edc.redcap.mapping import (
@@ -52,16 +52,23 @@ class Fitting:
                 raise InvalidInput(f"the protocol lists sites, so give a field or {GROUP!r}")
         with self._checking("distinct"):
             distinct = mapping.distinct and self._place(mapping.distinct)
+        names = [criterion.name for criterion in protocol.eligibility]
+        eligibility, kit = {}, None
+        for name, source in self._paired("eligibility", names, mapping.eligibility):
+            with self._checking(f"eligibility.{name}"):
+                eligibility[name] = self._input(source, read_criterion, ("no", "yes"))
+        with self._checking("kit"):
+            kit = self._kit(mapping.kit)
         pairs = enumerate(zip(mapping.later_stages, protocol.later_stages, strict=True))
         later = [self._stage(own, stage, f"later_stages.{index}.") for index, (own, stage) in pairs]
         stages = list(filter(None, [first, *later]))
         with self._checking("outcome"):
             outcome = mapping.outcome and self._outcome(mapping.outcome, protocol.outcome, stages)
         secondary = {}
-        for given, source in mapping.secondary_outcomes.items():
+        for given, own in mapping.secondary_outcomes.items():
             with self._checking(f"secondary_outcomes.{given}"):
                 name = choose("it", given, [one.name for one in protocol.secondary_outcomes])
-                secondary[name] = self._outcome(source, protocol.outcomes[name], stages)
+                secondary[name] = self._outcome(own, protocol.outcomes[name], stages)
         if self.failures:
             return None
         layout = Layout(
@@ -72,6 +79,8 @@ class Fitting:
             missing_codes=project.missing_codes,
             site=site,
             distinct=distinct,
+            eligibility=eligibility,
+            kit=kit,
             later_stages=stages[1:],
             outcome=outcome,
             secondary_outcomes=secondary,
@@ -90,14 +99,9 @@ class Fitting:
             return None
         covariates, only_if = {}, []
         declared = {covariate.name: covariate for covariate in stage.covariates}
-        for name in declared | mapping.covariates:
+        for name, source in self._paired(f"{prefix}covariates", list(declared), mapping.covariates):
             with self._checking(f"{prefix}covariates.{name}"):
-                if name not in declared:
-                    raise InvalidInput(f"is not in the protocol; allowed: {listed(declared)}")
-                if name not in mapping.covariates:
-                    raise InvalidInput("is in the protocol, and has no field in the mapping")
-                source, covariate = mapping.covariates[name], declared[name]
-                covariates[name] = self._input(source, covariate.check, covariate.levels)
+                covariates[name] = self._input(source, declared[name].check, declared[name].levels)
         for column, code in mapping.only_if.items():
             with self._checking(f"{prefix}only_if.{column}"):
                 place = self._place(Source(field=column))
@@ -117,6 +121,27 @@ class Fitting:
                 not_randomized=other,
             )
         return None
+
+    def _paired(
+        self, part: str, declared: Sequence[str], mapped: Mapping[str, Source]
+    ) -> Iterator[tuple[str, Source]]:
+        for name in dict.fromkeys([*declared, *mapped]):
+            if name in declared and name in mapped:
+                yield name, mapped[name]
+            elif name in declared:
+                cause = "is in the protocol, and has no field in the mapping"
+                self.failures.append(f"{part}.{name}: {cause}")
+            else:
+                cause = f"is not in the protocol; allowed: {listed(declared)}"
+                self.failures.append(f"{part}.{name}: {cause}")
+
+    def _kit(self, source: Source | None) -> Place | None:
+        if bool(source) != self._protocol.kits:
+            raise InvalidInput("is needed if the protocol has kits, and only then")
+        place = self._writable(source) if source else None
+        if place and not self._field(place).is_free_text:
+            raise InvalidInput(f"{place.column!r} must be a text field with no validation")
+        return place
 
     def _outcome(
         self, source: OutcomeSource, outcome: Outcome, stages: Sequence[StageLayout]
@@ -148,6 +173,8 @@ class Fitting:
         taken = {layout.record_field, *(place.field for place in layout.inputs)}
         for name in (stage.arm.field for stage in layout.stages if stage.arm.field in taken):
             self.failures.append(f"arm: {name!r} holds other data; give it a field of its own")
+        if layout.kit and layout.kit.field in {*taken, layout.arm.field}:
+            self.failures.append(f"kit: {layout.kit.field!r} holds other data")
         for one, other in combinations(layout.stages, 2):
             for part, place, its in (("form", one.ready, other.ready), ("arm", one.arm, other.arm)):
                 if place.overlaps(its):
@@ -226,7 +253,7 @@ class Fitting:
             try:
                 check(value)
             except InvalidInput as error:
-                raise InvalidInput(f"codes: {str(error).partition(': ')[2]}") from None
+                raise InvalidInput(f"codes: got {str(error).partition('got ')[2]}") from None
         offered = [code for code in self._codes(place) if code not in self._project.missing_codes]
         unfit = [code for code in offered if not _fits(place, code, check)]
         by_label = self._by_label(place, unfit, levels)
@@ -256,14 +283,17 @@ class Fitting:
             code: known[folded(labels[code])] for code in codes if folded(labels[code]) in known
         }
 
-    def _target(self, source: Source, arms: Sequence[str]) -> Place:
+    def _writable(self, source: Source) -> Place:
         place = self._place(source)
         if place.field == GROUP or self._repeats(place):
             raise InvalidInput(f"{place.column!r} must be a field on a form that does not repeat")
-        field = self._field(place)
-        if field.calculated:
-            raise InvalidInput(f"{field.name!r} is calculated, so REDCap would overwrite the arm")
-        is_free_text = field.kind in ("text", "notes") and not field.validation
+        if place.calculated:
+            raise InvalidInput(f"{place.field!r} is calculated, so REDCap would overwrite it")
+        return place
+
+    def _target(self, source: Source, arms: Sequence[str]) -> Place:
+        field = self._field(place := self._writable(source))
+        is_free_text = field.is_free_text
         if self._protocol.disclosure == "blinded":
             if not is_free_text or source.codes:
                 raise InvalidInput(

@@ -49,6 +49,8 @@ class Layout(StageLayout):
     outcome: OutcomePlace | None
     secondary_outcomes: dict[str, OutcomePlace] = {}
     distinct: Place | None = None
+    eligibility: dict[str, Place] = {}
+    kit: Place | None = None
     later_stages: list[StageLayout] = []
     knows_repeats: bool = True  # whether the token could list the forms that repeat
     protocol: str = ""  # the `fingerprint` of the one that it was laid out for
@@ -71,6 +73,7 @@ class Layout(StageLayout):
     def inputs(self) -> list[Place]:
         places = [place for stage in self.stages for place in stage.covariates.values()]
         places += [place for stage in self.stages for place, _ in stage.only_if]
+        places += self.eligibility.values()
         return [*places, *filter(None, [self.site, self.distinct]), *self.results]
 
     @property
@@ -79,7 +82,7 @@ class Layout(StageLayout):
         statuses += [place.status for place in self.results]
         statuses += [stage.arm.status for stage in self.stages if not self.knows_repeats]
         own = [place for stage in self.stages for place in (stage.ready, stage.arm)]
-        return [*own, *self.inputs, *statuses]
+        return [*own, *filter(None, [self.kit]), *self.inputs, *statuses]
 
     @property
     def fields(self) -> list[str]:

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, StringConstraints
 from gbar.edc.redcap.dictionary import NAME
 from gbar.protocol import Label, Value
 from gbar.protocol.outcomes import MAX_SECONDARY_OUTCOMES
+from gbar.protocol.sites import MAX_CRITERIA
 from gbar.protocol.trial import MAX_STAGES
 
 GROUP = "redcap_data_access_group"
@@ -71,6 +72,10 @@ class LaterStageMapping(StageMapping):
 
 class FieldMapping(StageMapping):
     site: ShortSource | None = Field(None, description=f"A field, or `{GROUP}`")
+    eligibility: dict[Label, ShortSource] = Field(
+        {}, max_length=MAX_CRITERIA, description="A yes-or-no field for each of the criteria"
+    )
+    kit: ShortSource | None = Field(None, description="Receives the number of the unit's kit")
     distinct: ShortSource | None = Field(
         None, description="A yes here confirms that a likely twin of the id is someone else"
     )

@@ -9,9 +9,11 @@ from gbar.errors import Conflict, InvalidInput
 from gbar.protocol import Covariates, parse
 from gbar.trials.conduct import enrolment
 from gbar.trials.conduct.enrolment import Advance, Enrolment
+from gbar.trials.conduct.screening import record_failure
 from gbar.trials.conduct.twins import likely_twins, warnings_of
 from gbar.trials.service import Change
 
+_UNUSABLE = "Its id or its site's name cannot be used."
 _IF_DISTINCT = (
     "If it is someone else, say yes in the mapping's `distinct` field, or enrol it in gbar."
 )
@@ -30,8 +32,14 @@ class Randomizer:
         record, layout, state, reader = self._record, self._layout, self._state, self._reader
         if not record.is_ready or record.is_excluded(layout):
             return False
-        covariates = reader.covariates(0, "not_enrolled")
         self.site = reader.site("not_enrolled")
+        if record.unmet:
+            self._screen_out()
+            return False
+        answers, covariates = (
+            reader.eligibility("not_enrolled"),
+            reader.covariates(0, "not_enrolled"),
+        )
         if record.name in state.rows:
             self._report_taken_id()
             return False
@@ -48,16 +56,29 @@ class Randomizer:
             return False
         try:
             fields = {"covariates": covariates, "site": self.site, "distinct": record.is_distinct}
-            request = parse(Enrolment, {"unit_id": record.name, **fields})
+            request = parse(Enrolment, {"unit_id": record.name, "eligibility": answers, **fields})
             if request.unit_id != record.name:
                 raise InvalidInput("unit_id: has stray spaces, or accents stored apart")
             if state.protocol.refuse_similar_ids and not request.distinct and self._report_twins():
                 return False
             enrolment.enroll(self._change, request)
         except InvalidInput as error:
-            reader.report("not_enrolled", "Its id or its site's name cannot be used.", str(error))
+            reader.report("not_enrolled", _UNUSABLE, str(error))
+            return False
+        except Conflict as error:  # its site is closed, full or short of kits
+            reader.report("not_enrolled", str(error))
+            self.awaits_resume = True
             return False
         return True
+
+    def _screen_out(self) -> None:
+        try:
+            known = parse(Enrolment, {"unit_id": self._record.name, "site": self.site})
+        except InvalidInput as error:
+            self._reader.report("not_enrolled", _UNUSABLE, str(error))
+        else:
+            if not self._reader.problems:
+                record_failure(self._change, known.unit_id, known.site, self._record.unmet)
 
     def advance(self, index: int, follows_on: bool, is_flagged: bool) -> bool:
         """`follows_on` says that REDCap shows the unit's arm at the stage before."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+from gbar.edc.meaning import read_criterion
 from gbar.edc.redcap.layout import Place
 from gbar.edc.redcap.problems import Kind, RecordProblem
 from gbar.edc.redcap.record import Record
@@ -45,6 +46,15 @@ class Reader:
             except Unusable as error:
                 self.report(kind, error.reason, error.detail)
         return covariates
+
+    def eligibility(self, kind: Kind) -> dict[str, bool]:
+        answers = {}
+        for name, place in self._layout.eligibility.items():
+            try:
+                answers[name] = bool(self.value(place, read_criterion, True))
+            except Unusable as error:
+                self.report(kind, error.reason, error.detail)
+        return answers
 
     def site(self, kind: Kind) -> str | None:
         place, sites = self._layout.site, self._protocol.known_sites

@@ -9,7 +9,7 @@ from gbar.edc.redcap.api import RedcapApi, RedcapError, Row
 from gbar.edc.redcap.layout import Layout, Place, StageLayout, study_arm
 from gbar.edc.redcap.mapping import GROUP
 from gbar.protocol.values import folded, listed
-from gbar.spelling import is_missing, read_answer
+from gbar.spelling import is_missing, read_yes_or_no
 
 EVENT = "redcap_event_name"
 BATCH_SIZE = 100
@@ -44,9 +44,14 @@ class Record:
         return any(text is not None and folded(text) != folded(code) for text, code in answers)
 
     @property
+    def unmet(self) -> list[str]:
+        """The criteria that it answers no to."""
+        answers = {name: self.cell(place).text for name, place in self.layout.eligibility.items()}
+        return [name for name, text in answers.items() if read_yes_or_no(text) is False]
+
+    @property
     def is_distinct(self) -> bool:
-        text = self.layout.distinct and self.cell(self.layout.distinct).text
-        return text == "1" or bool(read_answer(text or ""))
+        return bool(self.layout.distinct and read_yes_or_no(self.cell(self.layout.distinct).text))
 
     @property
     def has_outcome(self) -> bool:

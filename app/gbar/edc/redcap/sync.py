@@ -24,11 +24,13 @@ from gbar.edc.redcap.record import BATCH_SIZE, Record, list_records, read_record
 from gbar.storage.redcap import connections, has_mark, records
 from gbar.storage.times import stamp
 from gbar.trials.access.roles import Caller, Permission
+from gbar.trials.notifying.messages import tell_of_failing_edc
 from gbar.trials.service import Change
 
 LONGEST_READ_RETRY_SECONDS = 60
 LONGEST_WRITE_RETRY_SECONDS = 900
 RESUME_CHECK_SECONDS = 60
+FAILURES_BEFORE_TELLING = 8  # about five minutes of them
 RECORDS_PER_TRANSACTION = 10  # others wait for the trial's lock meanwhile
 MAX_ID_LENGTH = 500  # an index entry must fit in a page
 
@@ -71,6 +73,9 @@ class Step:
             values |= {"reconciling_since": None, "reconcile_at": self._service.now()}
         with self._writing() as connection:
             self._note(connection, **values)
+        if failures >= FAILURES_BEFORE_TELLING:
+            with self._service.write(self._caller) as change:
+                tell_of_failing_edc(change, self._stored.last_contact_at)
 
     def _start_reconciliation(self, api: RedcapApi, now: str) -> None:
         """Marks every record as due, so that a restart takes up where this left off."""

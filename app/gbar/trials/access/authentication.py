@@ -15,11 +15,10 @@ from gbar.errors import Unauthenticated
 from gbar.protocol import Value
 from gbar.storage.chain import SERVICE_CHAIN
 from gbar.storage.tables import key_endings, keys
-from gbar.trials.access.roles import Caller, Role
+from gbar.trials.access.roles import ACCOUNT_PREFIX, Caller, Role
 from gbar.trials.service import Service
 
 MAX_KNOWN_CALLERS = 10_000
-ACCOUNT_PREFIX = "person-"
 
 _endings = select(func.min(key_endings.c.ends_at)).where(key_endings.c.key_id == keys.c.id)
 _KEYS: Select[Any] = select(

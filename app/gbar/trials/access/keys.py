@@ -25,8 +25,8 @@ from gbar.trials.access.authentication import (
     role_hash,
     secret_hash,
 )
-from gbar.trials.access.notices import alert
 from gbar.trials.access.roles import SITE_ROLES, WATCHED_ROLES, Caller, Permission, Role, Scoped
+from gbar.trials.notifying.readers import alert
 from gbar.trials.service import Service
 
 _STARTUP = "gbar (start-up)"

@@ -11,6 +11,7 @@ from gbar.protocol import Label, Protocol, Value
 from gbar.protocol.values import folded, listed
 
 Role = Literal["admin", "enroller", "statistician", "monitor", "pharmacy", "unblinder"]
+ACCOUNT_PREFIX = "person-"  # of the id of each account
 SITE_ROLES = ("enroller", "pharmacy", "unblinder")
 TRIAL_ROLES = tuple(role for role in get_args(Role) if role != "admin")
 UNBLINDED_ROLES = ("statistician", "pharmacy", "unblinder")
@@ -26,6 +27,8 @@ class Permission(Enum):
     LIST_UNITS = "look up units", ("enroller", "statistician", "monitor")
     AUDIT = "read the audit trail", ("admin", "statistician", "monitor")
     DISPENSE = "learn what to dispense", ("pharmacy",)
+    REPLACE_KITS = "replace a kit", ("enroller", "pharmacy")
+    RECORD_OUTSIDE = "record an assignment made elsewhere", ("statistician", "pharmacy")
     UNBLIND = "unblind a unit", ("unblinder",)
     VIEW = "see the trial", ("admin", "statistician", "monitor", *SITE_ROLES)
 

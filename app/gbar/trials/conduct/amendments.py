@@ -15,14 +15,17 @@ from gbar.trials.service import Change
 from gbar.trials.state import TrialState, plan_changes
 
 SIGHTINGS = (Action.LOOK_TAKEN, Action.UNBLINDED_READ)
-# Nobody reads a backup, the trail has no arms, and a look counts when it is taken.
-_NO_RESULTS = ("backup", "audit trail", "looks")
+# Nobody reads a backup, a look counts when it is taken, and the rest lack arms or outcomes.
+_NO_RESULTS = ("backup", "audit trail", "looks", "kits", "outside assignments")
 _NEVER_AMENDED = ("id", "disclosure", "test", "seed")
-_FREE = ("title", "planned_size", "analysis", "refuse_similar_ids")
+_FREE = (
+    *("title", "planned_size", "analysis", "refuse_similar_ids", "eligibility", "low_stock"),
+    *("site_targets", "site_caps", "closed_sites"),
+)
 _FROZEN = (
     "the first enrolment froze this. An amendment can still widen a range, add a level or a site, "
-    "add a secondary outcome, make a covariate optional, and change the title, planned_size, "
-    "refuse_similar_ids and the analysis plan."
+    "add a secondary outcome, make a covariate optional, and change titles and labels, the "
+    "checklist, the sites' limits, planned_size, refuse_similar_ids and the analysis plan."
 )
 
 
@@ -152,7 +155,7 @@ def _outcome_faults(subject: str, old: Row, new: Row) -> Iterator[str]:
 def _variable_faults(subject: str, old: Row, new: Row) -> Iterator[str]:
     for name, before in old.items():
         after = new[name]
-        if before == after:
+        if before == after or name == "label" or (name == "unit" and before is None):
             continue
         if name in ("min", "max"):
             if after is not None and (before is None or (after > before) == (name == "min")):
@@ -186,6 +189,17 @@ def _keep_positions(old: Row, new: Row) -> None:
 
 def _place(known: list[str], name: str) -> int:
     return known.index(name) if name in known else len(known)
+
+
+def patch_between(old: Row, new: Row) -> Row:
+    """The merge patch that turns one document into the other."""
+    patch: Row = dict.fromkeys(old.keys() - new.keys())
+    for name, value in new.items():
+        if isinstance(value, dict) and isinstance(old.get(name), dict):
+            patch |= {name: inner} if (inner := patch_between(old[name], value)) else {}
+        elif value != old.get(name):
+            patch[name] = value
+    return patch
 
 
 def _patched(document: Any, patch: Any) -> Any:

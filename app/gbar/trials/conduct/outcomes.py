@@ -8,12 +8,11 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 from gbar.errors import Conflict, InvalidInput, shown
 from gbar.protocol import Label, Reason, Value
 from gbar.protocol.kinds import Kind, Result
-from gbar.protocol.values import is_blank
+from gbar.protocol.values import BlankIsFalse, BlankIsNone, is_blank
 from gbar.storage.chain import Action, Row
 from gbar.storage.tables import outcomes
 from gbar.storage.times import DAY, seconds
 from gbar.trials.access.roles import Permission, Scoped
-from gbar.trials.conduct.enrolment import BlankIsFalse, BlankIsNone
 from gbar.trials.service import Change
 from gbar.trials.state import TrialState
 

@@ -8,8 +8,10 @@ from pydantic import Field
 from sqlalchemy import select
 
 from gbar.protocol import Value, advice
+from gbar.protocol.sites import SitePlan
 from gbar.storage.tables import protocols, statuses
 from gbar.trials.access.roles import Caller, Permission, Role
+from gbar.trials.conduct.screening import Screening, failures, screening
 from gbar.trials.conduct.units import at_site
 from gbar.trials.results.progress import DueLook, progress
 from gbar.trials.service import Service
@@ -26,6 +28,11 @@ class Counts(Value):
 
 class SiteCounts(Counts):
     site: str | None
+    target: int | None = None
+    cap: int | None = None
+    closed: bool = False
+    screen_failures: int = 0
+    has_kits: bool | None = Field(None, description="In a trial with kits: enough to randomize")
 
 
 class Overview(Value):
@@ -36,6 +43,7 @@ class Overview(Value):
     secondary_counts: dict[str, Counts] = Field({}, description="The same, by secondary outcome")
     withdrawn: int
     randomized_in_error: int
+    screening: Screening
     sites: list[SiteCounts]
     protocol: dict[str, Any] = Field(
         description="Never has the seed. For a role that may not see probabilities it lacks the "
@@ -70,6 +78,12 @@ def overview(service: Service, caller: Caller) -> Overview:
         withdrawn = int(state.flagged("withdrawn")[own].sum())
         in_error = int(state.flagged("randomized_in_error")[own].sum())
         amendments = list(state.plan_amendments)
+        failed = [one for one in failures(state) if caller.covers(one.site)]
+        has_kits = {
+            site: state.stock.has_each(site, protocol.open_arm_names, service.now())
+            for site in {*protocol.known_sites, *sites}
+            if protocol.kits
+        }
 
     oversees, due = caller.may(Permission.AUDIT), None
     if oversees and protocol.analysis.schedule:
@@ -81,6 +95,7 @@ def overview(service: Service, caller: Caller) -> Overview:
     pairs = zip(compress(sites, own), outcomes.tolist(), strict=True)
     for (site, outcome), count in Counter(pairs).items():
         by_site.setdefault(site, Counter()).update({outcome: count, "enrolled": count})
+    failed_at = Counter(one.site for one in failed)
     sees_design = caller.may(Permission.ADMINISTER) or caller.sees_probabilities(protocol)
     hidden = {"seed"} if sees_design else {"seed", "design"}
     if not (sees_design or caller.sees_arms(protocol)):
@@ -93,7 +108,17 @@ def overview(service: Service, caller: Caller) -> Overview:
         secondary_counts={n: Counts(enrolled=len(outcomes), **of) for n, of in secondary.items()},
         withdrawn=withdrawn,
         randomized_in_error=in_error,
-        sites=[SiteCounts(site=site, **counts) for site, counts in by_site.items()],
+        screening=screening(protocol, failed, len(outcomes)),
+        sites=[
+            SiteCounts(
+                site=site,
+                **counts,
+                **protocol.site_plans.get(site or "", SitePlan())._asdict(),
+                screen_failures=failed_at[site],
+                has_kits=has_kits.get(site),
+            )
+            for site, counts in by_site.items()
+        ],
         protocol=protocol.model_dump(mode="json", exclude=hidden),
         look_due=due,
         plan_amendments=amendments if oversees else [],

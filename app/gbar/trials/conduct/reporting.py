@@ -10,11 +10,11 @@ from pydantic import Field, model_validator
 from gbar.arrays import NOT_REACHED
 from gbar.errors import InvalidInput, shown
 from gbar.protocol import Label, Reason, Value
-from gbar.protocol.values import folded
+from gbar.protocol.values import BlankIsNone, folded
 from gbar.storage.chain import Action
 from gbar.storage.tables import corrections, flags, identities
 from gbar.trials.access.roles import Permission, Scoped
-from gbar.trials.conduct.enrolment import BlankIsNone, Distinct, checked_site
+from gbar.trials.conduct.enrolment import Distinct, checked_site
 from gbar.trials.conduct.twins import check_new_id
 from gbar.trials.service import Change
 from gbar.trials.state import Flag

@@ -5,25 +5,27 @@ from typing import Self
 from pydantic import model_validator
 from sqlalchemy import select
 
-from gbar.errors import NotFound, shown
+from gbar.errors import Conflict, NotFound, shown
 from gbar.protocol import Label, Reason, Value
 from gbar.storage.chain import Action
 from gbar.storage.tables import assignments
 from gbar.trials.access.roles import Permission, Scoped
-from gbar.trials.conduct.enrolment import stored_assignments
+from gbar.trials.conduct.assignments import stored_assignments
+from gbar.trials.notifying.messages import tell_of_unblinding
 from gbar.trials.service import Change
 
 
 class Dispensing(Scoped):
-    """Names a unit, or one assignment by its blinded code."""
+    """Names a unit, one assignment by its blinded code, or a kit that a unit was given."""
 
     code: Label | None = None
     unit_id: Label | None = None
+    kit: Label | None = None
 
     @model_validator(mode="after")
     def _names_one_thing(self) -> Self:
-        if (self.code is None) == (self.unit_id is None):
-            raise ValueError("give either code or unit_id")
+        if [self.code, self.unit_id, self.kit].count(None) != 2:
+            raise ValueError("give either code or unit_id, or else kit")
         return self
 
 
@@ -50,19 +52,32 @@ def dispense(change: Change, request: Dispensing) -> Revealed:
 
 def unblind(change: Change, request: Emergency) -> Revealed:
     change.caller.require(Permission.UNBLIND)
-    return _reveal(change, request, Action.UNIT_UNBLINDED, request.reason)
+    revealed = _reveal(change, request, Action.UNIT_UNBLINDED, request.reason)
+    tell_of_unblinding(change, change.state.rows[revealed.unit_id])
+    return revealed
+
+
+def _row_of(change: Change, request: Dispensing) -> int:
+    caller, state = change.caller, change.state
+    if request.unit_id is not None:
+        return state.find(caller, request.unit_id)
+    if request.kit is not None:
+        if (row := state.stock.holder(request.kit)) is None or not caller.covers(state.sites[row]):
+            raise NotFound(f"kit: no unit was given the kit {shown(request.kit)}")
+        return row
+    which = {"trial_id": state.protocol.id, "code": str(request.code).upper()}
+    sequences = change.connection.scalars(select(assignments.c.sequence).filter_by(**which))
+    rows = [sequence - 1 for sequence in sequences if caller.covers(state.sites[sequence - 1])]
+    if not rows:
+        raise NotFound(f"code: no assignment has the code {shown(request.code)}")
+    if len(rows) > 1:  # a restore gives lost codes out again
+        raise Conflict(f"code: two units were given {shown(request.code)}. Use the unit's id.")
+    return rows[0]
 
 
 def _reveal(change: Change, request: Dispensing, action: Action, reason: str | None) -> Revealed:
     state, code = change.state, request.code and request.code.upper()
-    if request.unit_id is not None:
-        row = state.find(change.caller, request.unit_id)
-    else:
-        query = select(assignments.c.sequence).filter_by(trial_id=state.protocol.id, code=code)
-        sequence = change.connection.scalar(query)
-        if sequence is None or not change.caller.covers(state.sites[sequence - 1]):
-            raise NotFound(f"code: no assignment has the code {shown(request.code)}")
-        row = sequence - 1
+    row = _row_of(change, request)
     arms = [
         RevealedArm(stage=stored["stage"], code=stored["code"], arm=stage.arms[stored["arm"]])
         for stored, stage in zip(

@@ -11,7 +11,7 @@ from gbar.protocol import Covariates, Label, Value
 from gbar.protocol.outcomes import PRIMARY
 from gbar.protocol.values import folded
 from gbar.trials.access.roles import Caller, Permission, Scoped
-from gbar.trials.conduct.enrolment import Assignment, describe, stored_assignments
+from gbar.trials.conduct.assignments import Assignment, describe, stored_assignments
 from gbar.trials.service import Service
 from gbar.trials.state import OutcomeStatus, TrialState
 
@@ -43,6 +43,7 @@ class Unit(Value):
     withdrawn: bool
     randomized_in_error: bool
     assignments: list[Assignment] = Field(description="One for each stage reached")
+    replaced_kits: list[str] | None = None
     covariates: Covariates | None = Field(None, description="As corrected. Hidden from monitors")
     covariates_as_randomized: Covariates | None = None
     outcome: float | None = Field(None, description="For the statistician alone")
@@ -100,10 +101,7 @@ def _describe(service: Service, caller: Caller, state: TrialState, rows: list[in
     stages = defaultdict(list)
     with service.database.reading() as connection:
         for stored in stored_assignments(connection, protocol.id, [row + 1 for row in rows]):
-            row = stored["sequence"] - 1
-            stages[row].append(
-                describe(caller, protocol, stored | {"unit_id": state.unit_ids[row]})
-            )
+            stages[stored["sequence"] - 1].append(describe(caller, state, stored))
 
     def decoded(codes: np.ndarray) -> Covariates:
         return {
@@ -139,6 +137,7 @@ def _describe(service: Service, caller: Caller, state: TrialState, rows: list[in
             withdrawn=row in state.flags["withdrawn"],
             randomized_in_error=row in state.flags["randomized_in_error"],
             assignments=stages[row],
+            replaced_kits=state.stock.given(row)[:-1] or None,
             **private,
         )
         units.append(unit)

@@ -16,7 +16,7 @@ _OPEN_DETAIL = {
     *(Action.STATUS_CHANGED, Action.KEY_ISSUED, Action.KEY_EXPIRY_SET, Action.KEY_REVOKED),
     *(Action.UNIT_ENROLLED, Action.UNIT_ADVANCED, Action.UNIT_FLAGGED, Action.UNIT_CORRECTED),
     *(Action.LOOK_TAKEN, Action.UNBLINDED_READ, Action.EDC_CHANGED, Action.DATABASE_RESTORED),
-    *(Action.TRIAL_CREATED, Action.METHOD_CHANGED),
+    *(Action.TRIAL_CREATED, Action.METHOD_CHANGED, Action.SCREEN_FAILED),
 }
 _DESIGN = {"design", "closed_arms"}
 
@@ -85,7 +85,7 @@ def _ids_of(service: Service, caller: Caller, unit_id: str) -> list[str]:
         return []
     with service.read(caller, Permission.AUDIT) as state:
         rows = [state.rows[spelling] for spelling in state.rows.spellings(unit_id)]
-        return [known for row in rows for known in state.ids_of(row)]
+        return [unit_id, *(known for row in rows for known in state.ids_of(row))]
 
 
 def _blinded(caller: Caller, entry: Row) -> Row:

@@ -27,6 +27,9 @@ from gbar.trials.state import PlanAmendment, TrialState
 
 class Estimate(report.Estimate):
     method: int = Field(1, description="Numbers gbar's method. It rises when estimates change")
+    n_outside: int | None = Field(
+        None, description="Analysed units that were assigned outside the record, if any"
+    )
     plan_amendments: list[PlanAmendment] | None = Field(
         None, description="Changes to the analysis plan since the first enrolment, if any"
     )
@@ -58,6 +61,7 @@ class Cut:
     sites_as_randomized: list[str | None]
     cohort: Cohort
     plan_amendments: list[PlanAmendment]
+    outside: list[int]  # the rows that were assigned outside the record
     outcome: str | None = None  # the secondary outcome that it is for
     reach: Floats | None = None  # if follow-up grows: how many days of each unit's count
 
@@ -78,6 +82,7 @@ class Cut:
             list(state.sites_as_randomized),
             state.engine.cohort.copy(),
             list(state.plan_amendments),
+            list(state.outside),
             outcome,
             reach,
         )
@@ -174,9 +179,19 @@ class Cut:
 
     def annotated(self, found: report.Estimate) -> Estimate:
         """With what the trial's own history adds."""
+        outside = int(np.isin(self.outside, self.analyzed).sum())
         result = Estimate(
-            **dict(found), method=METHOD, plan_amendments=self.plan_amendments or None
+            **dict(found),
+            method=METHOD,
+            n_outside=outside or None,
+            plan_amendments=self.plan_amendments or None,
         )
+        if outside:
+            result.warnings.append(
+                f"{outside:,} of the analysed units were assigned outside the record. Each is "
+                "analysed in the arm that it was given, as if drawn by the design in force when "
+                "it was recorded. That holds only if those arms were truly given at random."
+            )
         if failures := self.ledger.failed_fits:
             result.warnings.append(
                 f"{failures} refits of the design failed, and each kept the design before it. "

@@ -11,7 +11,7 @@ from gbar.method import METHOD
 from gbar.protocol import Protocol, Value
 from gbar.storage.tables import average_designs, estimates
 from gbar.trials.access.roles import Caller, Permission
-from gbar.trials.rehearsal import pretended
+from gbar.trials.moments import moment, require_rehearsal
 from gbar.trials.results.cut import Comparisons, Cut, Estimate
 from gbar.trials.service import Service
 
@@ -25,7 +25,9 @@ def take_cut(
 ) -> Cut:
     """The caller must audit what it shows of the cut."""
     with service.read(caller, Permission.ANALYSE) as state:
-        at = service.now() if as_of is None else pretended(state.protocol, "as_of", as_of)
+        if as_of is not None:
+            require_rehearsal(state.protocol, "as_of")
+        at = service.now() if as_of is None else moment("as_of", as_of)
         return Cut.of(state, at, outcome, as_of is not None)
 
 

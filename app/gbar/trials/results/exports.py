@@ -84,6 +84,10 @@ def conduct_columns(state: TrialState, at: str) -> Columns:
     }
     for one in state.protocol.secondary_outcomes:
         columns[f"outcome_status.{one.name}"] = state.outcome_statuses(at, one.name).tolist()
+    if state.protocol.kits:
+        columns["kit"] = [state.stock.given(row)[-1] for row in range(len(state))]
+    if state.outside:
+        columns["assigned_outside"] = [state.outside.get(row) for row in range(len(state))]
     if state.sites != state.sites_as_randomized:
         columns["site_as_randomized"] = list(state.sites_as_randomized)
     return columns

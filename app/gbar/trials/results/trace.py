@@ -8,9 +8,8 @@ from pydantic import Field
 from gbar.arrays import Floats
 from gbar.errors import InvalidInput
 from gbar.protocol import Label, Protocol, Value
-from gbar.protocol.values import choose
+from gbar.protocol.values import BlankIsNone, choose
 from gbar.trials.access.roles import Caller, Permission, Scoped
-from gbar.trials.conduct.enrolment import BlankIsNone
 from gbar.trials.service import Service
 
 ByArm = dict[str, float]

@@ -13,7 +13,7 @@ from gbar.protocol import Value
 from gbar.storage.bundle import MANIFEST, BundleWriter, read_bundle, write_bundle
 from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, Head, Row, audit_salt
 from gbar.storage.snapshot import snapshot
-from gbar.storage.tables import HISTORY, audit, identities
+from gbar.storage.tables import HISTORY, audit, identities, kit_issues, kit_lists, screen_failures
 from gbar.trials.record.archive.views import check_views, write_views
 from gbar.trials.record.verification import Verification, verify_records
 from gbar.trials.record.verification.records import Records
@@ -25,7 +25,8 @@ __all__ = ["verify_archive", "write_archive"]
 
 FORMAT, FORMAT_VERSION = "gbar archive", 1
 _TABLES = (audit, *HISTORY)
-_LATER_TABLES = (identities,)  # an older archive lacks them, and its chain vouches for no such row
+# An older archive lacks these, and its chain vouches for no such row.
+_LATER_TABLES = (identities, screen_failures, kit_lists, kit_issues)
 _HEX = r"^[0-9a-f]{64}$"
 
 

@@ -54,5 +54,9 @@ def _replay(
         raise Mismatch("protocols: the trial has none")
     found.count("assignments", replay.assignments)
     found.count("design versions", len(state.engine.ledger.versions))
+    if state.protocol.kits:
+        found.count("kits given", sum(len(state.stock.given(row)) for row in range(len(state))))
+    if state.outside:
+        found.skip(f"the arms of the {len(state.outside):,} units assigned outside the record")
     if then:
         then(state, results)

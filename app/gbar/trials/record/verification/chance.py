@@ -2,16 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
 
-from gbar.arrays import Floats, Ints
+from gbar.arrays import Floats
 from gbar.design.chance import blinded_code, draw
 from gbar.design.draws import pick
 from gbar.design.engine import Engine
 from gbar.storage.chain import Row
 from gbar.storage.tables import assignments
-from gbar.trials.allocations import calibration, chances_of
+from gbar.trials.allocations import calibration, chances_of, positions_of
 from gbar.trials.record.verification.records import mismatch
 
 TOLERANCE = 1e-9
@@ -28,9 +29,9 @@ def check_assignments(engine: Engine, secret: bytes | None, rows: list[Row]) -> 
     faults = [fault for row in rows if (fault := _chance_fault(engine, secret, row))]
     for stage in range(len(engine.protocol.stages)):
         if group := [r for r in rows if r["stage"] == stage + 1 and r["arm"] is not None]:
-            positions = np.array([row["sequence"] - 1 for row in group])
-            faults += _function_faults(engine, stage, group, positions)
-            faults += _rule_faults(engine, stage, group, positions)
+            faults += _function_faults(engine, stage, group)
+            for is_outside, run in groupby(group, lambda row: bool(row["outside"])):
+                faults += [] if is_outside else _rule_faults(engine, stage, list(run))
     if faults:
         raise mismatch(assignments, *min(faults, key=lambda fault: fault[0]["entry"]))
 
@@ -41,6 +42,10 @@ def _chance_fault(engine: Engine, secret: bytes | None, row: Row) -> Fault | Non
             row[name] is None for name in (*_CHANCES, "average", "target", "draw", "code")
         )
         return None if is_bare else (row, "it has a chance but no arm")
+    if row["outside"]:
+        is_bare = row["draw"] is None and row["design_probabilities"] is None
+        is_arm = 0 <= row["arm"] < len(chances_of(row))
+        return None if is_bare and is_arm else (row, "it is marked as outside, but was drawn")
     if secret is not None:
         position = (secret, row["sequence"], row["stage"])
         if row["draw"] != draw(*position):
@@ -54,10 +59,8 @@ def _chance_fault(engine: Engine, secret: bytes | None, row: Row) -> Fault | Non
     return None
 
 
-def _function_faults(
-    engine: Engine, stage: int, rows: list[Row], positions: Ints
-) -> Iterator[Fault]:
-    by_version = defaultdict(list)
+def _function_faults(engine: Engine, stage: int, rows: list[Row]) -> Iterator[Fault]:
+    by_version, positions = defaultdict(list), positions_of(rows)
     for index, row in enumerate(rows):
         by_version[row["design_version"]].append(index)
 
@@ -83,7 +86,8 @@ def _function_faults(
             yield row, f"its {name} is not what design version {row['design_version']} gives"
 
 
-def _rule_faults(engine: Engine, stage: int, rows: list[Row], positions: Ints) -> Iterator[Fault]:
+def _rule_faults(engine: Engine, stage: int, rows: list[Row]) -> Iterator[Fault]:
+    positions = positions_of(rows)
     cohort, period = engine.cohort, engine.ledger.period_of(int(positions[0]))
     stored = cohort.designs[positions, stage], cohort.draws[positions, stage]
     chances = engine.drawing.draw(engine.protocol, period, positions, stage, *stored)[0]

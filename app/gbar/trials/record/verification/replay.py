@@ -22,6 +22,7 @@ from gbar.trials.conduct.amendments import SIGHTINGS, judge
 from gbar.trials.ids import UnitIds
 from gbar.trials.record.verification.chance import check_assignments
 from gbar.trials.record.verification.records import Mismatch, Records, mismatch
+from gbar.trials.record.verification.sites import SiteRules
 from gbar.trials.state import DATA_TABLES, TrialState, plan_changes
 
 _ROWS_AT_ONCE = 8192
@@ -59,6 +60,7 @@ class Replay:
         self._ids, self._is_corrected = UnitIds(), False
         self._version: Version | None = None
         self._fits = 0
+        self._sites = SiteRules(self.records.secret)
 
     def until(self, entry: int) -> TrialState:
         """The trial as that entry left it. The next call changes the same object."""
@@ -67,7 +69,7 @@ class Replay:
         while self._next and self._next[1]["entry"] <= entry:
             table, row = self._next
             try:
-                fault = self._fault(table, row)
+                fault = self._fault(table, row) or self._sites.fault(self.state, table, row)
             except _MALFORMED:
                 fault = "it is malformed"
             if fault:
@@ -76,6 +78,7 @@ class Replay:
             self._take(table, row)
             self._next = next(self._history, None)
         self._check()
+        self._sites.require_settled()
         return self.state
 
     def _take(self, table: Table, row: Row) -> None:
@@ -124,6 +127,8 @@ class Replay:
         if table is tables.design_versions:
             return self._version_fault(row)
         if table is tables.assignments:
+            if row["outside"] and self._trail[row["entry"]]["detail"]["source"] != row["outside"]:
+                return "the trail does not show it as made outside the record"
             return self._enrolment_fault(row) if row["stage"] == 1 else self._advance_fault(row)
         if "sequence" in row and not 1 <= row["sequence"] <= len(self._units):
             return "it is about a unit that was not enrolled"
@@ -131,8 +136,9 @@ class Replay:
 
     @cached_property
     def _trail(self) -> dict[int, Row]:
-        """The audit entries by which amendments are judged."""
-        actions = (*SIGHTINGS, Action.PROTOCOL_AMENDED, Action.ARMS_CHANGED)
+        """The audit entries by which amendments and outside assignments are judged."""
+        actions: tuple[Action, ...] = (*SIGHTINGS, Action.PROTOCOL_AMENDED, Action.ARMS_CHANGED)
+        actions += (Action.OUTSIDE_ASSIGNMENT,)
         return {e["entry"]: e for e in self.records.rows(tables.audit) if e["action"] in actions}
 
     def _protocol_fault(self, row: Row) -> str | None:
@@ -202,7 +208,7 @@ class Replay:
         version = self._version
         if row["sequence"] != len(self._units) + 1:
             return f"sequence {len(self._units) + 1} should come here"
-        if self.state.status != "open":
+        if self.state.status != "open" and not row["outside"]:
             return f"it was enrolled while the trial was {self.state.status}"
         if not (version and row["design_version"] == version.number and self._serves(version)):
             return "it was not enrolled under the current design version"

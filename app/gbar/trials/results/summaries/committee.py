@@ -11,6 +11,7 @@ from gbar.inference.profiles import Profile
 from gbar.protocol import Protocol
 from gbar.storage import history, tables
 from gbar.trials.access.roles import Caller, Permission
+from gbar.trials.conduct.screening import Screening, failures, screening
 from gbar.trials.results.cut import Cut
 from gbar.trials.results.looks import stored_looks
 from gbar.trials.results.summaries import allocation, growth, participants
@@ -26,6 +27,7 @@ class Briefing:
     protocol: Protocol
     looks: list[Look]  # up to this one
     audit_hash: str  # of the data cut's entry
+    screening: Screening
     flows: participants.Flows
     recruitment: Recruitment
     baseline: list[participants.Characteristic]
@@ -71,6 +73,7 @@ def _prepare(service: Service, trial_id: str, looks: list[Look], audit_hash: str
         state.protocol,
         looks,
         audit_hash,
+        screening(state.protocol, failures(state), len(state)),
         participants.flows(state, cut.at),
         recruitment_of(state, cut.at),
         participants.baseline(cut, design),

@@ -105,9 +105,8 @@ def baseline(cut: Cut, design: Floats | None) -> list[Characteristic]:
         ] or [(None, values)]
         if np.isnan(values).any():
             columns.append(("not recorded", np.isnan(values) * 1.0))
-        rows += [
-            _describe(covariate.name, *column, members, controls, weights) for column in columns
-        ]
+        name = covariate.title + (f" ({covariate.unit})" if covariate.unit else "")
+        rows += [_describe(name, *column, members, controls, weights) for column in columns]
     return rows
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -35,9 +36,11 @@ def recruitment_of(state: TrialState, at: str) -> Recruitment:
     by_site.update(state.sites)
     if not len(state):
         return Recruitment(np.empty(0), np.empty(0), by_site, Counter(), None)
-    times = np.maximum.accumulate(state.enrolled_at.rows)  # replicas' clocks may differ a little
+    times = np.sort(state.enrolled_at.rows)  # a unit can be recorded after later ones
     days, today = (times - times[0]) / DAY, (seconds(at) - times[0]) / DAY
-    recent = Counter(state.sites[np.searchsorted(days, today - RECENT_DAYS) :])
+    recent = Counter(
+        compress(state.sites, state.enrolled_at.rows >= seconds(at) - RECENT_DAYS * DAY)
+    )
 
     # A trial that still recruits shows its quiet time too, unless all of it took under a day.
     recruiting = state.status in ("open", "paused") and today >= 1

@@ -20,13 +20,14 @@ def notify(
     *,
     site: str | None = None,
     once: str | None = None,
+    is_routine: bool = False,
 ) -> None:
     """Tell those who hold one of `roles` in the chain's trial; admins hold theirs in every trial.
 
     A role that is tied to a site hears only of that `site`. Nobody is told twice of one `once`.
     """
     name = once and f"{chain.trial_id} {once}"
-    queue(chain.connection, at, _holders(chain, at, roles, site), message, name)
+    queue(chain.connection, at, _holders(chain, at, roles, site), message, name, is_routine)
 
 
 def alert(chain: Chain, at: str, subject: str, body: str, by: str | None) -> None:
@@ -47,7 +48,7 @@ def _holders(chain: Chain, at: str, roles: Collection[Role], site: str | None) -
     """Those who have set their accounts up: an invitation may have gone to a mistyped address."""
     holders = {
         key.account
-        for chain_id in {chain.trial_id, SERVICE_CHAIN}
+        for chain_id in {chain.trial_id, SERVICE_CHAIN if "admin" in roles else chain.trial_id}
         for key in keys_of(chain.connection, chain_id, at)
         if key.account and key.role in roles and key.status == "active"
         if as_caller(key).covers(site)
