@@ -18,6 +18,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from gbar.errors import InvalidInput
 
+SHORTEST_SECRET_KEY = 16
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
@@ -26,6 +27,14 @@ def _sendable(key: SecretStr) -> SecretStr:
     text = key.get_secret_value().strip()
     if not (text.isascii() and text.isprintable()):
         raise ValueError("must be printable ASCII, to fit in a header")
+    return SecretStr(text)
+
+
+def _long_enough(key: SecretStr) -> SecretStr:
+    if len(text := key.get_secret_value().strip()) < SHORTEST_SECRET_KEY:
+        raise ValueError(
+            f"must have at least {SHORTEST_SECRET_KEY} characters. `openssl rand -hex 32` makes one"
+        )
     return SecretStr(text)
 
 
@@ -84,6 +93,8 @@ class Settings(BaseSettings):
     database_url: str = Field(default_factory=_default_database, repr=False)
     admin_key: Key = None
     metrics_key: Key = None
+    secret_key: Annotated[SecretStr, AfterValidator(_long_enough)] | None = None
+    previous_secret_key: Annotated[SecretStr, AfterValidator(_long_enough)] | None = None
     rate_limit: int = Field(120_000, ge=0, le=10**9, description="Requests a minute, for each key")
     failed_key_limit: int = Field(
         600, ge=0, le=10**9, description="401s a minute, for each address"

@@ -14,6 +14,7 @@ import pyotp
 from gbar.accounts.records import Account, Desk
 from gbar.errors import InvalidInput
 from gbar.storage.chain import Action
+from gbar.storage.vault import vault_of
 from gbar.trials.access.authentication import secret_hash
 
 SHORTEST_PASSWORD, LONGEST_PASSWORD = 12, 200
@@ -80,7 +81,7 @@ def spend_code(desk: Desk, account: Account, code: str) -> bool:
     """Take a one-time code or a recovery code, each only once. Read `account` at this desk."""
     if account.code_secret is None:
         return False
-    step = step_of(account.code_secret, code, desk.now)
+    step = step_of(vault_of(desk.connection).open_text(account.code_secret), code, desk.now)
     if step is not None and step > (account.last_code_step or 0):
         desk.change(account, last_code_step=step)
         return True

@@ -31,7 +31,7 @@ def set_up(service: Service, link: str, password: str, code_secret: str, code: s
     recovery = credentials.new_recovery_codes()
     values = NO_CREDENTIALS | {
         "password_hash": password_hash,
-        "code_secret": code_secret,
+        "code_secret": service.database.vault.seal_text(code_secret),
         "last_code_step": step,
         "recovery_hashes": list(recovery.values()),
     }

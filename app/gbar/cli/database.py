@@ -18,7 +18,7 @@ def opened(exists: bool = True) -> Iterator["Database"]:
     from gbar.storage import schema
     from gbar.storage.database import Database
 
-    with closing(Database(load_settings().database_url)) as database:
+    with closing(Database.of(load_settings())) as database:
         try:
             if exists:
                 schema.require_current(database)

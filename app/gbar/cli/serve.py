@@ -30,8 +30,8 @@ def serve(
     with process.listen(host, port) as listener:
         if made := prepare(settings):
             typer.echo(f"Admin key, shown only this once: {made}")
-        typer.echo(f"Database: {Database(settings.database_url)}")
-        for name in ("admin_key", "metrics_key"):
+        typer.echo(f"Database: {Database.of(settings)}")
+        for name in ("admin_key", "metrics_key", "secret_key"):
             if (key := getattr(settings, name)) and len(key) < _SAFE_KEY_LENGTH:
                 typer.echo(f"Warning: GBAR_{name.upper()} is short enough to guess.", err=True)
         url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
@@ -49,7 +49,7 @@ def _lead_to_first_admin(settings: "Settings") -> None:
     from gbar.storage.database import Database
     from gbar.trials.service import Service
 
-    with closing(Database(settings.database_url)) as database:
+    with closing(Database.of(settings)) as database:
         service = Service(database)
         if path := first_link(service):
             typer.echo(

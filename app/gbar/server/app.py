@@ -37,7 +37,7 @@ _log = logging.getLogger("gbar.server")
 
 def prepare(settings: Settings) -> str | None:
     """Create or upgrade the schema. Returns the first admin key, if one had to be made."""
-    database = Database(settings.database_url)
+    database = Database.of(settings)
     try:
         schema.upgrade(database)
         configured = settings.admin_key and settings.admin_key.get_secret_value()
@@ -53,7 +53,7 @@ def prepare(settings: Settings) -> str | None:
 def create_app(settings: Settings | None = None) -> FastAPI:
     """The application, on a database that `prepare` has readied."""
     settings = settings or load_settings()
-    service = Service(Database(settings.database_url))
+    service = Service(Database.of(settings))
     # The matrices are small, and one thread gives the same bits on every replica.
     threadpool_limits(1)
 

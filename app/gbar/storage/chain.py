@@ -14,6 +14,7 @@ from sqlalchemy import Connection, Executable, Table, bindparam, select, update
 from gbar.errors import NotFound, shown
 from gbar.storage.database import Database
 from gbar.storage.tables import audit, trials
+from gbar.storage.vault import vault_of
 
 Row = dict[str, Any]
 
@@ -105,12 +106,17 @@ def read_head(connection: Connection, trial_id: str, lock: bool = False) -> tupl
     row = connection.execute(_LOCK if lock else _READ, {"trial": trial_id}).first()
     if row is None:
         raise NotFound(f"trial: there is no trial {shown(trial_id)}")
-    return Head(row.head_entry, row.head_hash), row.secret
+    return Head(row.head_entry, row.head_hash), vault_of(connection).open(row.secret)
 
 
 def start_chain(database: Database, connection: Connection, trial_id: str, secret: bytes) -> bool:
     """False if there is one of this id already."""
-    row = {"id": trial_id, "secret": secret, "head_entry": 0, "head_hash": GENESIS}
+    row = {
+        "id": trial_id,
+        "secret": database.vault.seal(secret),
+        "head_entry": 0,
+        "head_hash": GENESIS,
+    }
     insert = database.insert(trials).on_conflict_do_nothing().returning(trials.c.id)
     return connection.execute(insert, row).first() is not None
 

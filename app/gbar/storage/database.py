@@ -5,19 +5,29 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Self
 
 from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, make_url
 from sqlalchemy.dialects import postgresql, sqlite
 
 from gbar.errors import InvalidInput, Unavailable
+from gbar.settings import Settings
 from gbar.storage import libpq, postgres
+from gbar.storage.vault import Vault
 
 LOCK_TIMEOUT_SECONDS = 20
 
 
 class Database:
-    def __init__(self, url: str) -> None:
-        url = url.strip()
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        keys = settings.secret_key, settings.previous_secret_key
+        return cls(
+            settings.database_url, Vault.of(*(k.get_secret_value() if k else None for k in keys))
+        )
+
+    def __init__(self, url: str, vault: Vault | None = None) -> None:
+        url, self.vault = url.strip(), vault or Vault()
         self.is_sqlite = not libpq.is_address(url)
         if self.is_sqlite:
             self.url, parameters = _sqlite_url(url), {}
@@ -28,7 +38,12 @@ class Database:
             self._name = libpq.describe(given)
         try:
             self.engine: Engine = create_engine(
-                self.url, hide_parameters=True, pool_size=10, max_overflow=10, pool_timeout=5
+                self.url,
+                hide_parameters=True,
+                pool_size=10,
+                max_overflow=10,
+                pool_timeout=5,
+                execution_options={"vault": self.vault},
             )
         except (exc.ArgumentError, ValueError):
             message = f"GBAR_DATABASE_URL: {self} has a host or an option that cannot be used"

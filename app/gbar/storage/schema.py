@@ -11,7 +11,7 @@ from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, text
 
 from gbar.errors import Conflict
-from gbar.storage import postgres
+from gbar.storage import postgres, sealing
 from gbar.storage.database import Database
 
 _MIGRATION_LOCK = int.from_bytes(b"gbar")
@@ -66,9 +66,13 @@ def migrate(connection: Connection, target: str = "head") -> None:
 
 
 def upgrade(database: Database) -> None:
+    """The schema, and the key that the secrets are under."""
     database.create_file()
     with database.writing() as connection:
         migrate(connection)
+        resealed = sealing.reseal(connection)  # a wrong key undoes the migration too
+    if resealed:
+        sealing.wipe_old_copies(database)
 
 
 def require_current(database: Database) -> None:
@@ -82,3 +86,5 @@ def require_current(database: Database) -> None:
             f"The database's schema is {current or 'empty'}, and this gbar needs {latest}. "
             "Check GBAR_DATABASE_URL, or run `gbar serve` once to upgrade it."
         )
+    with database.reading() as connection:
+        sealing.require_key(connection)

@@ -10,13 +10,19 @@ from gbar.web.pages import (
     amendments,
     analysis,
     arms,
+    builder,
+    connection,
     enrolment,
     entrance,
+    imports,
+    kits,
     looks,
+    outside,
     oversight,
     people,
     provider,
     reveal,
+    sites,
     units,
     welcome,
 )
@@ -25,6 +31,7 @@ from gbar.web.visit import PREFIX
 # The entrance comes last, since it answers for every address that no other page has.
 MODULES = (
     *(analysis, looks, enrolment, units, oversight, admin, arms, amendments, reveal),
+    *(builder, sites, kits, imports, outside, connection),
     *(people, account, welcome, provider, entrance),
 )
 

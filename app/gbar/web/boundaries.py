@@ -50,7 +50,7 @@ def boundaries(protocol: Protocol, looks: Sequence[Look], growth: Growth | None 
     scale = 100 if by_information else protocol.planned_size or 1
     places = [_place(protocol, look) for look in looks] + [bound.fraction for bound in later]
     x = scale * np.array(places)
-    label = "Information, per cent" if by_information else "Units analysed"
+    label = "Information, per cent" if by_information else "Participants analysed"
     if not protocol.is_one_pair:
         marks = _family(protocol, looks, x.tolist())
         return chart(_TITLE, label, "z statistic, over its boundary", marks, None, (0, x.max()))

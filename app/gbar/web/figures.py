@@ -44,7 +44,7 @@ def estimates(protocol: Protocol, growth: Growth, looks: Sequence[Verdict]) -> M
     margin = 0.08 * (max(in_view) - min(in_view))
     return chart(
         "The estimate as the trial grows",
-        "Units analysed",
+        "Participants analysed",
         estimand_name(protocol, latest),
         marks,
         (min(in_view) - margin, max(in_view) + margin),
@@ -97,12 +97,14 @@ def design_over_time(protocol: Protocol, profile: Profile) -> Markup:
     curves = profile.over_time
     title = "ḡ catching up" if protocol.design.kind == "gbar_neyman" else "ḡ over time"
     if profile.covariate:
-        title += f", at {profile.covariate.name} = {exact(profile.at)}"
+        title += f", at {profile.covariate.title} = {exact(profile.at)}"
     series = _series(curves)
     if protocol.design.kind == "gbar_neyman":
         del series["Current g"]  # it swings from clip to clip, and would hide the rest
     lines = [Line(label, curves.x, values) for label, values in series.items()]
-    return chart(title, "Units enrolled", _chance(protocol, profile.arm), lines, _chances(series))
+    return chart(
+        title, "Participants enrolled", _chance(protocol, profile.arm), lines, _chances(series)
+    )
 
 
 def deviations(protocol: Protocol, profile: Profile) -> Markup:
@@ -120,7 +122,7 @@ def issued(protocol: Protocol, by_arm: Sequence[Issued]) -> Markup:
     if len(by_arm) > 2:
         named = zip(protocol.arms, by_arm, strict=True)
         lines = [Line(arm, groups.enrolled, groups.mean) for arm, groups in named]
-        return chart("Probabilities issued", "Units enrolled", "Mean probability", lines)
+        return chart("Probabilities issued", "Participants enrolled", "Mean probability", lines)
     groups = by_arm[1]
     label, x = "Issued: mean, middle 80%", groups.enrolled
     marks: list[Mark] = [
@@ -128,7 +130,9 @@ def issued(protocol: Protocol, by_arm: Sequence[Issued]) -> Markup:
         Line(label, x, groups.mean),
         Line("Share given it so far", x, groups.share_treated),
     ]
-    return chart("Probabilities issued", "Units enrolled", _chance(protocol, 1), marks, (0, 1))
+    return chart(
+        "Probabilities issued", "Participants enrolled", _chance(protocol, 1), marks, (0, 1)
+    )
 
 
 def recruitment(protocol: Protocol, found: Recruitment) -> Markup:
@@ -138,17 +142,22 @@ def recruitment(protocol: Protocol, found: Recruitment) -> Markup:
     if planned:
         marks.append(Rule("Planned size", planned))
     top = 1.05 * max(found.enrolled.max(initial=1), planned or 0)
-    return chart("Recruitment", f"{unit} since the first enrolment", "Units", marks, (0, top))
+    return chart(
+        "Recruitment", f"{unit} since the first enrolment", "Participants", marks, (0, top)
+    )
 
 
 def sites(protocol: Protocol, found: Recruitment) -> Markup:
     largest = found.by_site.most_common(MOST_SITES)
     series = [Bars("Enrolled", [count for _, count in largest])]
-    if protocol.planned_size:
+    if protocol.site_targets:
+        plans = protocol.site_plans
+        series.append(Bars("Target", [plans[site or ""].target or 0 for site, _ in largest]))
+    elif protocol.planned_size:
         share = round(protocol.planned_size / len(found.by_site))
         series.append(Bars("Equal share of the plan", [share] * len(largest)))
     title = "By site" if len(found.by_site) <= MOST_SITES else f"The {MOST_SITES} largest sites"
-    return bar_chart(title, "Units", [site or "No site" for site, _ in largest], series)
+    return bar_chart(title, "Participants", [site or "No site" for site, _ in largest], series)
 
 
 def _chance(protocol: Protocol, arm: int) -> str:
@@ -169,8 +178,8 @@ def _ends(x: Floats) -> tuple[float, float] | None:
 
 def _covariate(profile: Profile) -> tuple[str, tuple[str, ...]]:
     if profile.covariate is None:
-        return "", ("All units",)
-    return profile.covariate.name, profile.covariate.levels
+        return "", ("All participants",)
+    return profile.covariate.title, profile.covariate.levels
 
 
 def _series(curves: Curves) -> dict[str, Floats]:

@@ -1,11 +1,11 @@
-"""A unit's ID and a stage's covariates, as a form sends them."""
+"""A unit's ID, its checklist and a stage's covariates, as a form sends them."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from gbar.errors import Conflict, InvalidInput
 from gbar.protocol import Protocol, Stage
-from gbar.protocol.values import LARGEST_NUMBER, choose, is_blank
+from gbar.protocol.values import LARGEST_NUMBER, is_blank
 from gbar.trials.conduct.twins import likely_twins, warnings_of
 from gbar.trials.service import Change
 
@@ -28,9 +28,14 @@ class Step(NamedTuple):
 
 
 def step_in(form: Mapping[str, str], protocol: Protocol) -> Step:
-    stages = {str(number): stage for number, stage in enumerate(protocol.stages, start=1)}
-    number = choose("stage", form.get("stage", "1"), list(stages))
-    return Step(int(number), stages[number])
+    stage = protocol.stage(form.get("stage", "1"))
+    return Step(1 + [one is stage for one in protocol.stages].index(True), stage)
+
+
+def answers_in(form: Mapping[str, str], protocol: Protocol) -> dict[str, bool]:
+    """To those of the checklist's items that have one."""
+    typed = {one.name: form.get(f"eligibility.{one.name}") for one in protocol.eligibility}
+    return {name: answer == "yes" for name, answer in typed.items() if answer in ("yes", "no")}
 
 
 def covariates_in(form: Mapping[str, str], stage: Stage) -> dict[str, str]:
@@ -52,7 +57,7 @@ def covariate_errors(form: Mapping[str, str], stage: Stage) -> dict[str, str]:
     return errors
 
 
-def field_message(field: str, error: Exception) -> str:
+def field_message(field: str, error: Exception | str) -> str:
     """A refusal as it reads beside its field, where the field need not be named."""
     message = str(error).removeprefix(f"{field}: ").removesuffix(".")
     message = message.removesuffix(f", at most {LARGEST_NUMBER:g} in size")  # no one types that

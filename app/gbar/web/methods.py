@@ -7,7 +7,7 @@ from gbar.design.versions import GROWTH_STARTS_AT
 from gbar.inference.initial import Modelling
 from gbar.learners.means import FOLDS
 from gbar.protocol import Protocol
-from gbar.protocol.balance import SITE, Balancing
+from gbar.protocol.balance import Balancing
 from gbar.web.rendering import counted
 
 SPENDING = {"obrien_fleming": "O'Brien-Fleming", "pocock": "Pocock"}
@@ -51,6 +51,8 @@ def _allocation(protocol: Protocol) -> Iterator[str]:
             "under the version of the design that was in force at their enrolment."
         )
     yield _DISCLOSURES[protocol.disclosure]
+    if protocol.kits:
+        yield "Each gets a numbered kit, chosen at random among their arm's at the site."
 
 
 def _shares(protocol: Protocol, how: str = "") -> str:
@@ -63,7 +65,8 @@ def _shares(protocol: Protocol, how: str = "") -> str:
 
 def _balance(balancing: Balancing) -> str:
     settings = balancing.settings
-    factors = _series(["the site" if name == SITE else name for name in balancing.factors])
+    titles = [covariate.title for covariate in balancing.columns.values()]
+    factors = _series(titles + ["the site"] * balancing.by_site)
     if settings.method == "blocks":  # their sizes would help a recruiter to predict
         return f"Arms are drawn in permuted blocks{factors and f', stratified by {factors}'}."
     factors = factors or "the arms' sizes"
@@ -79,7 +82,7 @@ def _balance(balancing: Balancing) -> str:
 
 
 def _adaptation(protocol: Protocol) -> Iterator[str]:
-    design, names = protocol.design, [covariate.name for covariate in protocol.covariates]
+    design, names = protocol.design, [covariate.title for covariate in protocol.covariates]
     given = f" given {_series(names)}" if names else ""
     yield (
         f"{_shares(protocol)} until {counted(design.burn_in, 'participant')} are enrolled and "
@@ -134,8 +137,10 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
         "likelihood with weights from ḡ, averaged over the analysed participants (ADL-TMLE)"
         + (", by sequential regression." if protocol.later_stages else ".")
     )
-    names = [covariate.name for covariate in protocol.all_covariates]
-    terms = [name for name in names if plan.adjust_for is None or name in plan.adjust_for]
+    adjusted_for = plan.adjust_for
+    terms = [
+        c.title for c in protocol.all_covariates if adjusted_for is None or c.name in adjusted_for
+    ]
     by_site = Modelling.of(protocol).site_term
     terms += ["the site"] * (by_site and len(protocol.sites) > 1)
     terms += ["the order of enrolment"] * plan.time_term
@@ -172,7 +177,7 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
         "observed. Standard errors come from the influence curve, and intervals use Student's t "
         "where few participants or heavy tails make them uncertain."
     )
-    if names := [one.name for one in protocol.secondary_outcomes]:
+    if names := [one.title for one in protocol.secondary_outcomes]:
         yield (
             f"Secondary outcomes ({_series(names)}) are analysed likewise, each with its own ḡ. "
             "They do not steer the design, and are not adjusted for their number."

@@ -10,7 +10,7 @@ from gbar.inference.profiles import Profile
 from gbar.protocol.kinds import Kind
 from gbar.web.rendering import confidence
 
-_ADJUSTED = "As if every unit had been given that arm"
+_ADJUSTED = "As if every participant had been given that arm"
 _COLUMNS_AT_RISK = 4
 
 

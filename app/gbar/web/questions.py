@@ -42,7 +42,7 @@ def choices(protocol: Protocol, outcome: str | None) -> dict[str, dict[str, str]
     has_regimes = kind.by_mean and (plan.policies or protocol.later_stages)
     estimands = [name for name in kind.estimands if has_regimes or not name.startswith("regime")]
     if plan.subgroups:
-        optional["subgroup"] = {"": "All units"} | {g.name: g.name for g in plan.subgroups}
+        optional["subgroup"] = {"": "All participants"} | {g.name: g.name for g in plan.subgroups}
     if has_regimes:
         regimes = {policy.name: policy.name for policy in plan.policies}
         regimes |= {",".join(arms): " then ".join(arms) for arms in protocol.fixed_regimes}

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 from collections.abc import Mapping
 from datetime import datetime
 from importlib.resources import files
@@ -9,10 +10,22 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from gbar.protocol import Covariate, Outcome
 from gbar.web.questions import comparison_name
 
 ABSENT = "–"
 STYLESHEET = files("gbar.web").joinpath("static/dashboard.css").read_text("utf-8")
+_PAGE_WORDS = {
+    "unit": "participant",
+    "units": "participants",
+    "Unit": "Participant",
+    "Units": "Participants",
+    "unit_id": "Participant ID",
+    "new_unit_id": "New ID",
+}
+_API_WORDS = re.compile(
+    r"""(?<!\w)(['"]).*?\1(?!\w)|same units|unit of|\b(new_)?unit_id\b|\b[Uu]nits?\b"""
+)
 ICON = files("gbar.web").joinpath("static/icon.svg").read_text("utf-8")
 
 
@@ -67,6 +80,17 @@ def words(name: str) -> str:
     return name.replace("_", " ").replace("Edc", "EDC")
 
 
+def plainly(message: object) -> str:
+    """A message of the API in the pages' words. What it quotes is a user's, and stays."""
+    return _API_WORDS.sub(lambda found: _PAGE_WORDS.get(found[0], found[0]), str(message))
+
+
+def measured(value: object, variable: Covariate | Outcome) -> str:
+    return (
+        f"{exact(value)} {variable.unit}" if variable.unit and value is not None else exact(value)
+    )
+
+
 def _minus(written: str) -> str:
     return written.replace("-", "−")
 
@@ -79,9 +103,10 @@ _templates = Environment(
     lstrip_blocks=True,
 )
 _templates.filters |= {
+    "zip": zip,
     "whole": lambda value: fixed(value, 0),
     **{f.__name__: f for f in (figure, fixed, percent, confidence, p_value, exact)},
-    **{f.__name__: f for f in (counted, moment, words)},
+    **{f.__name__: f for f in (counted, moment, words, plainly, measured)},
 }
 _templates.globals["comparison_name"] = comparison_name
 _templates.globals["style_version"] = hashlib.sha256(STYLESHEET.encode()).hexdigest()[:12]

@@ -5,20 +5,19 @@ import secrets
 from collections.abc import Callable, Sequence
 from http import HTTPStatus
 from typing import Any, Literal, TypeVar
-from urllib.parse import parse_qsl
 
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from gbar.accounts.attempts import LOCK_OUT
 from gbar.accounts.signing_in import person_of
-from gbar.api.bodies import read_body
 from gbar.errors import Conflict, Forbidden, GbarError, InvalidInput, NotFound, Unauthenticated
 from gbar.protocol import parse
 from gbar.trials.access import sign_ins
 from gbar.trials.access.authentication import caller_by_id
 from gbar.trials.access.roles import ACCOUNT_PREFIX, Permission, Scoped
 from gbar.web.acting import role_for
+from gbar.web.bodies import read_form
 from gbar.web.visit import (
     PREFIX,
     ROLE_COOKIE,
@@ -37,7 +36,6 @@ MENDABLE = (InvalidInput, Conflict, NotFound)
 
 _Need = Permission | Literal["signed in"] | None
 
-_MAX_FIELDS = 200
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'self'; img-src 'self'; "
     "form-action 'self'; frame-ancestors 'none'; base-uri 'none'",
@@ -55,15 +53,18 @@ class Pages:
     def get(self, path: str, permission: Permission) -> Callable[[Handler], Handler]:
         return self.route(PREFIX + path, ["GET"], permission)
 
-    def post(self, path: str, permission: Permission) -> Callable[[Handler], Handler]:
-        return self.route(PREFIX + path, ["POST"], permission)
+    def post(
+        self, path: str, permission: Permission, is_large: bool = False
+    ) -> Callable[[Handler], Handler]:
+        """A large form may hold a file, and is read only from someone who is signed in."""
+        return self.route(PREFIX + path, ["POST"], permission, is_large)
 
     def personal(self, path: str, method: str) -> Callable[[Handler], Handler]:
         """For whoever is signed in, in any role or none."""
         return self.route(PREFIX + path, [method], "signed in")
 
     def route(
-        self, path: str, methods: Sequence[str], permission: _Need
+        self, path: str, methods: Sequence[str], permission: _Need, is_large: bool = False
     ) -> Callable[[Handler], Handler]:
         """Without a permission, the page needs no sign-in."""
 
@@ -71,8 +72,10 @@ class Pages:
             async def endpoint(request: Request) -> Response:
                 visit = Visit(request, {})
                 try:
+                    if is_large:
+                        await run_in_threadpool(identify, visit)
                     if request.method == "POST":
-                        visit.form = _parse_form(await read_body(request))
+                        visit.form, visit.upload = await read_form(request, is_large)
                     response = await run_in_threadpool(_answer, visit, permission, handler)
                 except Unauthenticated as error:
                     response = sign_in_page(visit, error)
@@ -182,11 +185,3 @@ def _answer(visit: Visit, need: _Need, handler: Callable[[Visit], Response]) -> 
     if caller.account and caller.key_id != visit.cookie(ROLE_COOKIE):
         visit.set_cookie(response, ROLE_COOKIE, caller.key_id)
     return response
-
-
-def _parse_form(body: bytes) -> dict[str, str]:
-    try:
-        fields = parse_qsl(body.decode(), True, errors="strict", max_num_fields=_MAX_FIELDS)
-    except ValueError:
-        raise GbarError(f"A form must be UTF-8 text with at most {_MAX_FIELDS} fields.") from None
-    return dict(fields)

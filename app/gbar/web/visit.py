@@ -49,6 +49,11 @@ class Visit:
     signed_in: Caller | None = None
     viewed: Trial | None = None
     signed_in_person: Person | None = None
+    upload: bytes = b""
+
+    @property
+    def token(self) -> str:
+        return form_token(self.cookie(SIGN_IN_COOKIE))
 
     @property
     def service(self) -> Service:
@@ -98,6 +103,10 @@ class Visit:
     def protocol(self) -> Protocol:
         return self.trial.protocol
 
+    @property
+    def viewed_protocol(self) -> Protocol | None:
+        return self.viewed.protocol if self.viewed else None
+
     def asked(self, *names: str) -> dict[str, str]:
         """These parameters of the address, less the blank ones."""
         query = self.request.query_params
@@ -130,12 +139,12 @@ class Visit:
 
     def page(self, template: str, error: GbarError | None = None, **context: Any) -> HTMLResponse:
         """A page, with `error` at its top and as its status."""
-        caller, protocol = self.signed_in, self.viewed and self.viewed.protocol
+        caller, protocol = self.signed_in, self.viewed_protocol
         shared = {
             "caller": caller,
             "trial": self.viewed,
             "protocol": protocol,
-            "tabs": tabs(caller) if caller else PERSONAL_TABS,
+            "tabs": tabs(caller, protocol) if caller else PERSONAL_TABS,
             "person": self.signed_in_person,
             "here": self.here,
             "root": self.root,
@@ -143,10 +152,16 @@ class Visit:
             "scope": self.scope,
             "query": self.request.query_params,
             "form": self.form,
-            "token": form_token(self.cookie(SIGN_IN_COOKIE)),
+            "token": self.token,
             "error": error,
         }
         return HTMLResponse(render(template, shared | context), error.status if error else 200)
+
+    @staticmethod
+    def download(name: str, text: str, kind: str) -> Response:
+        """`name` must be safe in a header, as a trial's id is."""
+        headers = {"Content-Disposition": f'attachment; filename="{name}"'}
+        return Response(text, headers=headers, media_type=kind)
 
     def cookie(self, name: str) -> str:
         """A gbar at a shorter path of this host sets the same name. Browsers send ours first."""

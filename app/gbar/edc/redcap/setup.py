@@ -9,12 +9,13 @@ import httpx
 from pydantic import BeforeValidator, Field, SecretStr
 from sqlalchemy import delete, select, update
 
-from gbar.edc.redcap.api import check_token, check_url
+from gbar.edc.redcap.api import RedcapError, check_token, check_url
 from gbar.edc.redcap.check import Check, CheckReport
 from gbar.edc.redcap.health import not_connected, stored_connection
 from gbar.edc.redcap.hosts import open_api
 from gbar.edc.redcap.layout import Layout
 from gbar.edc.redcap.mapping import FieldMapping
+from gbar.edc.redcap.project import Project, describe_project
 from gbar.edc.redcap.wakeup import wakeup
 from gbar.errors import Conflict, InvalidInput
 from gbar.protocol import Reason
@@ -71,6 +72,18 @@ def check_connection(service: Service, caller: Caller, candidate: Candidate) -> 
     return _check(service, caller, _complete(service, caller, candidate)).report()
 
 
+def read_project(
+    service: Service, caller: Caller, candidate: Candidate
+) -> tuple[Project, dict[str, Any]]:
+    """The project's design, and the present mapping if there is one."""
+    url, token, before = _access(service, caller, candidate)
+    try:
+        with open_api(service, url, token) as api:
+            return describe_project(api), before.mapping if before else {}
+    except RedcapError as error:
+        raise InvalidInput(str(error)) from None
+
+
 def connect(service: Service, caller: Caller, setup: Setup) -> CheckReport:
     """Stores the connection only if it passes the check. A reconciliation follows at once."""
     target = _complete(service, caller, setup)
@@ -80,11 +93,12 @@ def connect(service: Service, caller: Caller, setup: Setup) -> CheckReport:
     if check.failures or check.layout is None:
         raise InvalidInput(f"The connection failed its check. {'. '.join(check.failures)}")
 
+    vault = service.database.vault
     minutes = before.reconcile_minutes if before else DEFAULT_RECONCILE_MINUTES
     row: dict[str, Any] = {
         "url": target.url,
         "host": httpx.URL(target.url).host,
-        "token": target.token,
+        "token": vault.seal_text(target.token),
         "trigger_hash": trigger_hash,
         "mapping": target.mapping.model_dump(mode="json", exclude_defaults=True),
         "layout": check.layout.model_dump(mode="json"),
@@ -94,7 +108,7 @@ def connect(service: Service, caller: Caller, setup: Setup) -> CheckReport:
         "system": "REDCap",
         "old": before and _audited(before._mapping),
         "new": _audited(row),
-        "new_token": not before or before.token != row["token"],
+        "new_token": not before or vault.open_text(before.token) != target.token,
         "new_trigger_secret": not before or before.trigger_hash != trigger_hash,
     }
     with service.write(caller) as change:
@@ -133,20 +147,28 @@ def disconnect(service: Service, caller: Caller, request: Disconnection) -> None
             change.connection.execute(delete(table).filter_by(trial_id=caller.trial_id))
 
 
-def _complete(service: Service, caller: Caller, candidate: Candidate) -> _Target:
+def _access(service: Service, caller: Caller, candidate: Candidate) -> tuple[str, str, Any]:
+    """The address and the token to use, and the present connection's row."""
     caller.require(Permission.ADMINISTER)
     with service.database.reading() as connection:
         before = stored_connection(connection, caller.trial_id)
-    for name in ("url", "token", "mapping"):
+    for name in ("url", "token"):
         if before is None and getattr(candidate, name) is None:
             raise InvalidInput(f"{name}: is required, since the trial is not connected to REDCap")
     url = before.url if candidate.url is None else str(check_url(candidate.url))
     if candidate.token is not None:
         token = check_token(candidate.token.get_secret_value())
     elif url == before.url:
-        token = before.token
+        token = service.database.vault.open_text(before.token)
     else:
         raise InvalidInput("token: is required with a new url. The stored one is sent nowhere else")
+    return url, token, before
+
+
+def _complete(service: Service, caller: Caller, candidate: Candidate) -> _Target:
+    url, token, before = _access(service, caller, candidate)
+    if before is None and candidate.mapping is None:
+        raise InvalidInput("mapping: is required, since the trial is not connected to REDCap")
     mapping = candidate.mapping or FieldMapping.model_validate(before.mapping)
     return _Target(url, token, mapping, before)
 

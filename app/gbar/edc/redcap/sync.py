@@ -53,8 +53,9 @@ class Step:
         with self._service.read(self._caller, Permission.ENROLL) as state:
             is_amended = stored.layout.get("protocol") != fingerprint(state.protocol)
         is_due = stored.reconciling_since is None and (stored.reconcile_at or "never") <= now
+        token = self._service.database.vault.open_text(stored.token)
         try:
-            with open_api(self._service, stored.url, stored.token) as api:
+            with open_api(self._service, stored.url, token) as api:
                 if is_due or is_amended:
                     self._start_reconciliation(api, now)
                 else:

@@ -29,6 +29,7 @@ class Permission(Enum):
     DISPENSE = "learn what to dispense", ("pharmacy",)
     REPLACE_KITS = "replace a kit", ("enroller", "pharmacy")
     RECORD_OUTSIDE = "record an assignment made elsewhere", ("statistician", "pharmacy")
+    IMPORT = "import files", ("enroller", "statistician", "pharmacy")
     UNBLIND = "unblind a unit", ("unblinder",)
     VIEW = "see the trial", ("admin", "statistician", "monitor", *SITE_ROLES)
 

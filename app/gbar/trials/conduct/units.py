@@ -1,15 +1,17 @@
 """Looking up units. Each role sees its own part of them."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
+from sqlalchemy import select
 
 from gbar.arrays import Flags
 from gbar.protocol import Covariates, Label, Value
 from gbar.protocol.outcomes import PRIMARY
 from gbar.protocol.values import folded
+from gbar.storage.tables import assignments, audit
 from gbar.trials.access.roles import Caller, Permission, Scoped
 from gbar.trials.conduct.assignments import Assignment, describe, stored_assignments
 from gbar.trials.service import Service
@@ -66,6 +68,26 @@ def get_unit(service: Service, caller: Caller, unit_id: str) -> Unit:
     if caller.may(Permission.ANALYSE):
         service.audit_read(caller, "unit", unit_id=units[0].unit_id)
     return units[0]
+
+
+class Origin(NamedTuple):
+    """Who made an assignment, and the criteria that they confirmed."""
+
+    actor: str
+    entry: int
+    eligibility: list[str] | None
+
+
+def randomizers(service: Service, caller: Caller, unit_id: str) -> list[Origin]:
+    """One for each stage that the unit has reached."""
+    with service.read(caller, Permission.LIST_UNITS) as state:
+        sequence = state.find(caller, unit_id) + 1
+    made = (audit.c.trial_id == assignments.c.trial_id) & (audit.c.entry == assignments.c.entry)
+    query = select(audit.c.actor, audit.c.entry, assignments.c.eligibility).where(
+        made, assignments.c.trial_id == caller.trial_id, assignments.c.sequence == sequence
+    )
+    with service.database.reading() as connection:
+        return [Origin(*row) for row in connection.execute(query.order_by(audit.c.entry))]
 
 
 def list_units(service: Service, caller: Caller, wanted: UnitFilter) -> UnitPage:

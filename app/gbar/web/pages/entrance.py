@@ -57,7 +57,7 @@ def sign_out(visit: Visit) -> Response:
 @pages.get("", Permission.VIEW)
 @pages.get("/", Permission.VIEW)
 def home(visit: Visit) -> Response:
-    return visit.redirect(next(iter(tabs(visit.caller))))
+    return visit.redirect(next(iter(tabs(visit.caller, visit.viewed_protocol))))
 
 
 @pages.route(f"{PREFIX}/style.css", ["GET"], None)

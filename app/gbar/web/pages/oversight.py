@@ -1,9 +1,8 @@
-"""Recruitment, the audit trail and the EDC connection. No page here is by arm."""
+"""Recruitment and the audit trail. No page here is by arm."""
 
 from fastapi import Response
 
-from gbar.edc.redcap.health import connection_health, request_reconciliation
-from gbar.protocol import Label, Value, parse
+from gbar.protocol import parse
 from gbar.storage.chain import Action
 from gbar.trials.access.roles import Permission
 from gbar.trials.conduct.overview import overview
@@ -12,17 +11,13 @@ from gbar.trials.results.progress import progress
 from gbar.trials.results.summaries.recruitment import RECENT_DAYS, recruitment
 from gbar.web import figures
 from gbar.web.differences import differences
-from gbar.web.rendering import words
+from gbar.web.rendering import plainly, words
 from gbar.web.routing import Pages
 from gbar.web.visit import Visit
 
 pages = Pages()
 
 _PAGE = 50
-
-
-class AttentionQuery(Value):
-    after: Label | None = None
 
 
 @pages.get("/recruitment", Permission.AUDIT)
@@ -51,18 +46,5 @@ def show_trail(visit: Visit) -> Response:
         head=chain_head(visit.service, visit.caller),
         filters=filters,
         differences=differences,
-        actions={action.value: words(action.capitalize()) for action in Action},
+        actions={action.value: plainly(words(action.capitalize())) for action in Action},
     )
-
-
-@pages.get("/connection", Permission.VIEW)
-def show_connection(visit: Visit) -> Response:
-    after = parse(AttentionQuery, visit.asked("after")).after
-    health = connection_health(visit.service, visit.caller, after)
-    return visit.page("connection.html", health=health)
-
-
-@pages.post("/connection", Permission.VIEW)
-def reconcile(visit: Visit) -> Response:
-    request_reconciliation(visit.service, visit.caller)
-    return visit.redirect("/connection", done="reconciling")

@@ -41,7 +41,7 @@ def _reveal(
 ) -> Response:
     """The arm is in the answer to the form alone, so no address or history holds it."""
     try:
-        by = choose("by", visit.form.get("by", "unit_id"), ["unit_id", "code"])
+        by = choose("by", visit.form.get("by", "unit_id"), ["unit_id", "code", "kit"])
         request = parse(model, {by: visit.form.get("which", ""), **more})
         step = confirmed(visit) if model is Emergency else nullcontext()
         with step, visit.service.write(visit.caller) as change:

@@ -10,7 +10,15 @@ from gbar.protocol.values import choose
 from gbar.trials.access.roles import Permission
 from gbar.trials.conduct import outcomes, reporting
 from gbar.trials.conduct.overview import overview
-from gbar.trials.conduct.units import UnitFilter, UnitQuery, get_unit, list_units
+from gbar.trials.conduct.units import (
+    UnitFilter,
+    UnitPage,
+    UnitQuery,
+    get_unit,
+    list_units,
+    randomizers,
+)
+from gbar.trials.kits.giving import ReplacedKit, Replacement, replace_kit
 from gbar.trials.service import Change
 from gbar.trials.state import Flag
 from gbar.web.forms import LikelyTwin, ask_about_twins, covariates_in, step_in
@@ -19,7 +27,7 @@ from gbar.web.visit import Visit
 
 pages = Pages()
 
-_Answer = reporting.Receipt | outcomes.RecordedOutcome
+_Answer = reporting.Receipt | outcomes.RecordedOutcome | ReplacedKit
 
 _PAGE = 50
 _AT_HOME = 10
@@ -29,17 +37,19 @@ _FLAGS: dict[str, Flag] = {"withdrawn": "withdrawn", "randomized_in_error": "ran
 @pages.get("/site", Permission.ENROLL)
 def site_home(visit: Visit) -> Response:
     service, caller = visit.service, visit.caller
-    overdue, pending = (
-        list_units(service, caller, parse(UnitFilter, {"outcome_status": kind, "limit": _AT_HOME}))
-        for kind in ("overdue", "pending")
-    )
-    counts = overview(service, caller).counts
-    return visit.page("site.html", counts=counts, overdue=overdue, pending=pending)
+
+    def awaited(status: str, outcome: str | None) -> UnitPage:
+        wanted = {"outcome_status": status, "outcome": outcome, "limit": _AT_HOME}
+        return list_units(service, caller, parse(UnitFilter, wanted))
+
+    lists = [("overdue", name, awaited("overdue", name)) for name in visit.protocol.outcomes]
+    lists.append(("pending", None, awaited("pending", None)))
+    return visit.page("site.html", overview=overview(service, caller), lists=lists)
 
 
 @pages.get("/units", Permission.LIST_UNITS)
 def show_units(visit: Visit) -> Response:
-    filters = visit.asked("site", "outcome_status")
+    filters = visit.asked("site", "outcome_status", "outcome")
     wanted = parse(UnitFilter, {**filters, **visit.asked("after"), "limit": _PAGE})
     found = list_units(visit.service, visit.caller, wanted)
     return visit.page("units.html", found=found, filters=filters)
@@ -57,6 +67,23 @@ def show_unit(visit: Visit, error: GbarError | None = None, attempt: str = "") -
         attempt=attempt,
         has_twin=isinstance(error, LikelyTwin),
     )
+
+
+@pages.get("/confirmation", Permission.LIST_UNITS)
+def show_confirmation(visit: Visit) -> Response:
+    unit = get_unit(visit.service, visit.caller, parse(UnitQuery, visit.asked("unit_id")).unit_id)
+    return visit.page(
+        "confirmation.html",
+        unit=unit,
+        origins=randomizers(visit.service, visit.caller, unit.unit_id),
+        now=visit.service.now(),
+    )
+
+
+@pages.post("/unit/kit", Permission.ENROLL)
+def replace_damaged_kit(visit: Visit) -> Response:
+    fields = visit.asked("unit_id") | visit.sent("kit", "reason")
+    return _report(visit, "kit", lambda change: replace_kit(change, parse(Replacement, fields)))
 
 
 @pages.post("/unit/outcome", Permission.ENROLL)
@@ -122,5 +149,5 @@ def _report(visit: Visit, attempt: str, act: Callable[[Change], _Answer]) -> Res
             unit_id = act(change).unit_id
     except MENDABLE as error:
         return show_unit(visit, error, attempt)
-    done = "outcome" if attempt.startswith("outcome") else "saved"
+    done = attempt.split()[0] if attempt.startswith(("outcome", "kit")) else "saved"
     return visit.redirect("/unit", unit_id=unit_id, done=done)

@@ -1,0 +1,1 @@
+"""The guided forms that write a protocol, or amend one."""
