@@ -71,7 +71,7 @@ def test_the_first_admin_invites_someone_who_unblinds(browser, new_database, mai
         sign_in_at_the_provider()
         step("Sign in again")
         sign_in_at_the_provider()
-        step("Show the arm", {"Unit ID or code": "007", "Reason": "collapse"})
+        step("Show the arm", {"Participant ID or code": "007", "Reason": "collapse"})
         expect(page.get_by_role("status")).to_contain_text(trial.export()[0]["arm"])
         step("Sign out")
 

@@ -12,12 +12,13 @@ UNIT_READERS = {"enroller", "statistician", "monitor"}
 AUDITORS = {"admin", "statistician", "monitor"}
 EDC_READERS = UNIT_READERS | ADMIN
 ANY_KEY = EDC_READERS | PHARMACY | UNBLINDER
+RECORDERS = PHARMACY | STATISTICIAN
 PUBLIC = None
 
 
 @dataclass
 class Route:
-    """In a request, TRIAL stands for the trial's id and KEY_ID for that of a spare key."""
+    """In a request, TRIAL is the trial's id, KEY_ID a spare key's, and OWN_KIT u8's first kit."""
 
     name: str
     roles: set | None
@@ -34,7 +35,9 @@ def page(name, *arguments, **named):
 UNIT = {"unit_id": "u1"}
 WHY = {"reason": "a reason"}
 NEW_TRIAL = {"id": "TRIAL", "outcome": {"type": "binary"}}
-FORM = {"unit_id": "typed", "stage": "1", "covariates.age": "44"}
+FORM = {"unit_id": "typed", "stage": "1", "covariates.age": "44", "eligibility.consent": "yes"}
+NEW = {"unit_id": "new", "covariates": {"age": 44}, "eligibility": {"consent": True}}
+ENVELOPE = WHY | {"unit_id": "out", "source": "envelope", "enrolled_at": "2024-03-31"}
 WIDER_AND_SETTLED = {"covariates": {"age": {"min": 16}}, "analysis": {"outcome_model": "glm"}}
 NO_ADDRESS = {"url": "not an address", "token": "0" * 32}
 
@@ -59,8 +62,9 @@ ROUTES = [
     page("GET /icon.svg", PUBLIC),
     Route("POST /redcap/trigger", PUBLIC, query={"trial": "TRIAL", "secret": "x"}, refusal=403),
     # Units
-    Route("POST /enroll", ENROLLER, {"unit_id": "new", "covariates": {"age": 44}}),
-    Route("POST /enroll", ENROLLER, {"unit_id": "new", "covariates": {"age": 44}}),
+    Route("POST /enroll", ENROLLER, NEW | {"eligibility": {"consent": False}}, refusal=422),
+    Route("POST /enroll", ENROLLER, NEW),
+    Route("POST /enroll", ENROLLER, NEW),
     Route("POST /enroll", ENROLLER, {"unit_id": "u1", "covariates": {"age": 99}}, refusal=409),
     Route("POST /advance", ENROLLER, UNIT | {"stage": 2}, refusal=422),
     Route("POST /outcome", ENROLLER, UNIT | {"value": 1}, refusal=409),
@@ -70,10 +74,12 @@ ROUTES = [
     Route("POST /correct", ENROLLER, WHY | {"unit_id": "u7", "site": "york", "new_unit_id": "y7"}),
     Route("POST /withdraw", ENROLLER, UNIT | WHY),
     Route("POST /randomized-in-error", ENROLLER, UNIT | WHY),
-    Route("POST /import/enrolments", ENROLLER, "unit_id,age\nnew,44\nfiled,45\n"),
+    Route("POST /import/enrolments", ENROLLER, "unit_id,age,consent\nnew,44,1\nfiled,45,1"),
     Route("POST /import/enrolments", ENROLLER, "unit_id,age\nu2,99\n", refusal=422),
     Route("POST /import/outcomes", ENROLLER, "unit_id,outcome\nu2,1\n", refusal=422),
     Route("POST /import/outcomes", ENROLLER, "unit_id,outcome\nu2,1\n", WHY),
+    Route("POST /outside", RECORDERS, ENVELOPE | {"arm": "neither"}, refusal=422),
+    Route("POST /import/outside", RECORDERS, "unit_id\nout\n", {"source": "lost"} | WHY, 422),
     Route("GET /unit", UNIT_READERS, query={"unit_id": "u5"}),
     Route("GET /units", UNIT_READERS),
     Route("POST /dispense", PHARMACY, UNIT),
@@ -87,6 +93,25 @@ ROUTES = [
     page("POST /unit/covariates", ENROLLER, FORM | WHY, UNIT),
     page("POST /unit/identity", ENROLLER, WHY | {"new_unit_id": "y6"}, {"unit_id": "u6"}),
     page("POST /unit/flag", ENROLLER, WHY | {"flag": "withdrawn"}, {"unit_id": "u3"}),
+    page("GET /confirmation", UNIT_READERS, query={"unit_id": "u5"}),
+    page(
+        "POST /enroll/ineligible",
+        ENROLLER,
+        FORM | {"unit_id": "unsure", "eligibility.consent": "no"},
+    ),
+    page("GET /import", ENROLLER | RECORDERS),
+    page("POST /import", ENROLLER | RECORDERS, {}, refusal=422),
+    page("GET /outside", RECORDERS),
+    page("POST /outside", RECORDERS, ENVELOPE, refusal=422),
+    # Kits
+    Route("POST /import/kits", PHARMACY, "kit,arm\nKIT-900,zebrapill\nKIT-901,quaggapill\n"),
+    Route("POST /kits/assign", PHARMACY, {"kits": ["KIT-900"], "site": "york"}),
+    Route("POST /kits/withdraw", PHARMACY, WHY | {"kits": ["KIT-901"]}),
+    Route("POST /kits/replace", ENROLLER | PHARMACY, WHY | {"unit_id": "u8", "kit": "OWN_KIT"}),
+    Route("GET /kits", PHARMACY),
+    page("POST /unit/kit", ENROLLER, WHY | {"kit": "OWN_KIT"}, {"unit_id": "u8"}),
+    page("GET /kits", PHARMACY),
+    page("POST /kits", PHARMACY, WHY | {"step": "withdraw", "kits": "KIT-900"}),
     page("GET /dispense", PHARMACY),
     page("POST /dispense", PHARMACY, {"which": "u1"}),
     page("GET /unblind", UNBLINDER),
@@ -124,7 +149,9 @@ ROUTES = [
     # Administration
     Route("POST /redcap/check", ADMIN, NO_ADDRESS, refusal=422),
     Route("POST /redcap/connect", ADMIN, NO_ADDRESS, refusal=422),
+    page("POST /connection/fields", ADMIN, {"url": "not an address"}, refusal=422),
     Route("POST /redcap/disconnect", ADMIN, {}),
+    page("POST /connection/end", ADMIN, {}, refusal=404),
     Route("POST /trials", ADMIN, NEW_TRIAL, refusal=409),
     Route("GET /trials", ADMIN),
     Route("POST /keys", ADMIN, {"name": "new", "role": "monitor"}),
@@ -146,7 +173,12 @@ ROUTES = [
     Route("POST /trial/amend", ADMIN, WHY | {"changes": WIDER_AND_SETTLED}),
     Route("POST /trial/amend", ADMIN, WHY | {"changes": {"design": {"burn_in": 9}}}, refusal=409),
     page("GET /amend", ADMIN),
-    page("POST /amend", ADMIN, {"kind": "patch", "changes": '{"title": "Another"}'}),
+    page("POST /amend", ADMIN, {"changes": '{"title": "Another"}'}),
+    page("GET /build", ADMIN),
+    page("POST /build", ADMIN, {"draft": "{}"}, refusal=422),
+    Route("POST /trial/sites", ADMIN, WHY | {"site": "york", "open": False}, refusal=422),
+    page("GET /sites", ADMIN),
+    page("POST /sites", ADMIN, WHY | {"cap": "5"}, {"site": "york"}, refusal=422),
     Route("POST /trial/arms", ADMIN, WHY | {"open": "third"}),
     Route("POST /trial/arms", ADMIN, WHY | {"close": "third"}),
     page("GET /arms", ADMIN),

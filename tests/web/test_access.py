@@ -21,15 +21,17 @@ HOMES = {
 }
 ALLOWED = {
     "statistician": "/results /design /export /looks /report /recruitment /audit /units /unit"
-    " /connection /rerandomization",
-    "monitor": "/recruitment /audit /units /unit /connection",
+    " /connection /rerandomization /confirmation /outside /import",
+    "monitor": "/recruitment /audit /units /unit /confirmation /connection",
     "admin": "/trials /status /amend /keys /keys/revoke /recruitment /audit /connection"
-    " /people /person /arms",
+    " /people /person /arms /build /sites /connection/fields /connection/end",
     "enroller": "/site /enroll /enroll/check /enroll/edit /units /unit /unit/outcome /unit/flag"
-    " /unit/covariates /unit/identity /connection",
-    "pharmacy": "/dispense",
+    " /unit/covariates /unit/identity /connection /enroll/ineligible /unit/kit /confirmation"
+    " /import",
+    "pharmacy": "/dispense /kits /import /outside",
     "unblinder": "/unblind",
 }
+OF_THE_PROTOCOL = r"/(arms|amend|build|outside)\b"
 FOR_ALL = {"", "/", "/link", "/sign-out", "/style.css", "/icon.svg", "/{_rest:path}"}
 FOR_ALL |= {"/welcome", "/forgotten", "/provider", "/provider/return"}
 FOR_ALL |= {"/roles", "/notices", "/account", "/account/password", "/account/app"}
@@ -78,8 +80,8 @@ def test_no_page_shows_a_role_more_than_the_disclosure_allows(visitor, running, 
         browser = visitor(trial.key(role))
         pages = browser.crawl(start=f"/dashboard?trial={trial.id}")
         assert {page.status for page in pages.values()} == {200}
-        # The admin's page of arms names them as the protocol does, and says nothing of any unit.
-        pages = {address: page for address, page in pages.items() if "/arms?" not in address}
+        # These name the arms as the protocol does, and say nothing of any unit.
+        pages = {a: page for a, page in pages.items() if not re.search(OF_THE_PROTOCOL, a)}
         seen = "".join(
             page.html for page in [*pages.values(), browser.get("/unit", unit_id="P0001")]
         )
@@ -89,6 +91,8 @@ def test_no_page_shows_a_role_more_than_the_disclosure_allows(visitor, running, 
         )
         assert ("probability" in seen.lower()) == (sees_all or (is_site and disclosure == "open"))
         assert ("987.654" in seen) == sees_all
+        texts = (page.text for a, page in pages.items() if "/export" not in a)
+        assert not [text for text in texts if re.search(r"\b[Uu]nits?\b", text)]
 
 
 def test_a_site_sees_only_its_own_units(visitor, running):
@@ -121,13 +125,26 @@ def test_users_text_stays_text_and_no_page_reaches_for_another_host(visitor, run
     trial = running(
         30,
         title=text,
+        outcome={"type": "continuous", "label": text, "unit": text},
         arms=[f"a{text}", f"b{text}"],
         sites=[text, "Oslo"],
-        covariates=[{"name": text, "type": "category", "levels": [text, "b"], "required": False}],
+        covariates=[
+            {
+                "name": text,
+                "type": "category",
+                "levels": [text, "b"],
+                "required": False,
+                "label": text,
+            }
+        ],
     )
+    ok(trial.post("/trial/amend", "admin", changes={"site_caps": {text: 99}}, reason=text))
     ok(trial.enroll(text, text, **{text: text}))
     ok(trial.outcome(text, 1, reason=text))
     ok(trial.post("/looks", "statistician"))
+    checklist = {"eligibility": [{"name": text, "label": text}]}
+    ok(trial.post("/trial/amend", "admin", changes=checklist, reason=text))
+    trial.post("/enroll", unit_id=f"no{text}", site=text, eligibility={text: False})
     trial.issue_key("enroller", site=text)
     for role in ("statistician", "enroller", "admin"):
         browser = visitor(trial.key(role))
@@ -155,7 +172,8 @@ def test_any_typed_text_gets_a_page_and_never_a_failure(visitor, running):
         *("unit_id", "site", "after", "outcome_status", "action", "covariate", "at", "of", "view"),
         *("estimand", "estimator", "alpha", "look", "number", "stage", "value", "reason", "flag"),
         *("status", "name", "role", "last_day", "key_id", "protocol", "by", "which", "done"),
-        *("covariates.age", "email", "account", "step", "as"),
+        *("covariates.age", "email", "account", "step", "as", "draft", "go", "kind", "content"),
+        *("kit", "kits", "find", "target", "cap", "url", "sealed", "act", "arm", "enrolled_at"),
     ]
     odd = ["\x00", "-1", "1", "9" * 30, "nan", "1e999", "P0001", "age", "[" * 2000, "0000-01-01"]
     fields = st.dictionaries(

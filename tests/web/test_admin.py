@@ -5,9 +5,9 @@ from gbar.storage.redcap import connections, records
 from tests.support.trials import ADMIN_KEY, ok
 
 
-def test_an_admin_creates_a_trial_from_the_forms_own_example(visitor):
+def test_an_admin_creates_a_trial_from_pasted_json(visitor):
     browser, name = visitor(ADMIN_KEY), uuid.uuid4().hex
-    example = re.search(r"<textarea[^>]*>(.*)</textarea>", browser.home.html, re.S)[1]
+    example = '{"id": "my-rehearsal", "outcome": {"type": "continuous"}}'
     refused = browser.post("/trials", protocol=example.replace("continuous", "tally"))
     assert refused.status == 422 and "outcome.type" in refused.text and "tally" in refused.text
     created = browser.post("/trials", protocol=example.replace("my-rehearsal", name))

@@ -44,7 +44,7 @@ def tour(page):
     for address in [link.get_attribute("href") for link in page.locator("nav a").all()]:
         assert page.goto(address).ok
         assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"], address
-        if "/arms?" not in address:  # which names them as the protocol does
+        if "/arms?" not in address and "/amend?" not in address:  # which show the protocol
             sources.append(page.content())
     return sources
 
@@ -53,14 +53,14 @@ def test_a_blinded_site_enrolls_once_and_enters_an_outcome_and_no_page_holds_an_
     trial = Trial(server.http, arms=ARMS, disclosure="blinded", sites=["Leeds", "Oslo"])
     sign_in(page, trial.issue_key("enroller", site="Leeds")["key"])
     assert page.evaluate("document.cookie") == ""
-    page.get_by_role("link", name="Enroll a unit").click()
-    page.get_by_label("Unit ID").focus()
+    page.get_by_role("link", name="Enroll a participant").click()
+    page.get_by_label("Participant ID").focus()
     for typed in ("007", "54", "y"):  # the keyboard alone is enough
         page.keyboard.type(typed)
         page.keyboard.press("Tab")
     page.keyboard.press("Enter")
     page.get_by_role("button", name="Confirm and randomize").dblclick()
-    expect(page.get_by_role("status")).to_have_text("This unit is enrolled.")
+    expect(page.get_by_role("status")).to_have_text("This participant is enrolled.")
     page.reload()
     code = ok(trial.get("/unit", "enroller", unit_id="007"))["assignments"][0]["code"]
     expect(page.locator(".assignment")).to_contain_text(code)

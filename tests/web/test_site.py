@@ -8,7 +8,7 @@ UNIT = {"unit_id": "007", "covariates.age": "54", "covariates.smoker": "no"}
 def test_nothing_is_randomized_before_the_confirmation(visitor, trial):
     browser = visitor(trial.key("enroller"))
     page = browser.post("/enroll/check", **UNIT)
-    assert "Unit ID 007 age 54 smoker no" in page.text and trial.export() == []
+    assert "Participant ID 007 age 54 smoker no" in page.text and trial.export() == []
     assert browser.post("/enroll/edit", **UNIT).field("covariates.age") == "54"
 
     page = browser.post("/enroll", **{name: page.field(name) for name in UNIT})
@@ -122,6 +122,6 @@ def test_the_pharmacy_and_the_unblinder_each_see_one_arm_on_the_record(visitor, 
     assert refused.status == 422 and arm not in refused.html
     assert arm in unblinder.post("/unblind", which="a", reason="anaphylaxis").text
     trail = visitor(trial.key("monitor")).get("/audit", unit_id="a").text
-    assert "Unit unblinded: a" in trail and "Arm dispensed: a" in trail
+    assert "Participant unblinded: a" in trail and "Arm dispensed: a" in trail
     assert "anaphylaxis" not in trail  # such a reason can tell of the arm
     assert "anaphylaxis" in visitor(trial.key("statistician")).get("/audit", unit_id="a").text

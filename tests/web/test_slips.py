@@ -49,7 +49,7 @@ def test_an_id_and_a_site_are_corrected_on_the_units_page(visitor, new_trial):
     at_oslo = visitor(trial.issue_key("enroller", site="Oslo")["key"])
     assert "site" not in at_oslo.get("/unit", unit_id="p001").form(new_unit_id="p001")
     page = at_oslo.post("/unit/identity?unit_id=p001", new_unit_id="P100", reason="again")
-    assert "Unit P100" in page.text
+    assert "Participant P100" in page.text
 
 
 @only_on("sqlite")

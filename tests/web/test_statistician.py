@@ -31,7 +31,7 @@ KINDS = {
 def test_every_kind_of_trial_has_working_pages_from_its_first_day(visitor, running, kind):
     trial = running(0, **KINDS[kind])
     browser = visitor(trial.key("statistician"))
-    assert "No units yet" in browser.home.text
+    assert "No participants yet" in browser.home.text
     for more in (0, 1, 59):
         trial.grow(more)
         pages = [browser.get(path) for path in ("/results", "/design", "/looks", "/recruitment")]
@@ -46,7 +46,7 @@ def test_every_kind_of_trial_has_working_pages_from_its_first_day(visitor, runni
 
 def test_burn_in_is_explained(visitor, running):
     text = visitor(running(5).key("statistician")).home.text
-    assert "Still in burn-in" in text and "after 20 units (5 so far)" in text
+    assert "Still in burn-in" in text and "after 20 participants (5 so far)" in text
     assert "No estimate yet" in text
 
 

@@ -9,7 +9,7 @@ class Page(HTMLParser):
     def __init__(self, response):
         super().__init__()
         self.response, self.status, self.html = response, response.status_code, response.text
-        self.elements, self._pieces, self._hidden = [], [], False
+        self.elements, self._pieces, self._hidden, self._typed = [], [], False, None
         self.feed(self.html)
         self.text = " ".join("".join(self._pieces).split())
 
@@ -17,8 +17,14 @@ class Page(HTMLParser):
         self.elements.append((tag, dict(attrs)))
         self._pieces.append(" ")
         self._hidden = tag == "style"
+        self._typed = self.elements[-1][1] if tag == "textarea" else None
+
+    def handle_endtag(self, tag):
+        self._typed = None
 
     def handle_data(self, data):
+        if self._typed is not None:
+            self._typed["value"] = data
         if not self._hidden:
             self._pieces.append(data)
 
@@ -35,11 +41,12 @@ class Page(HTMLParser):
         for tag, found in self.elements:
             if tag == "form":
                 forms.append({})
-            elif tag == "input" and (found.get("type") != "checkbox" or "checked" in found):
-                forms[-1][found["name"]] = found["value"]
             elif tag == "select":
-                select = found["name"]
-            elif tag == "option" and (select not in forms[-1] or "selected" in found):
+                select = None if "disabled" in found else found["name"]
+            elif tag in ("input", "textarea") and "disabled" not in found:
+                if found.get("type") not in ("checkbox", "radio") or "checked" in found:
+                    forms[-1][found["name"]] = found.get("value", "")
+            elif tag == "option" and select and (select not in forms[-1] or "selected" in found):
                 forms[-1][select] = found["value"]
         return next(form for form in forms if having.items() <= form.items())
 
@@ -57,13 +64,13 @@ class Visitor:
         return self.send(f"{self.root}/", key=key, **fields)
 
     def open(self, address):
-        return self._read(self.client.get(address))
+        return self.read(self.client.get(address))
 
     def send(self, address, /, **fields):
-        return self._read(self.client.post(address, data={"token": self.token, **fields}))
+        return self.read(self.client.post(address, data={"token": self.token, **fields}))
 
     def get(self, path, /, **query):
-        return self._read(self.client.get(self.dashboard + path, params=query or None))
+        return self.read(self.client.get(self.dashboard + path, params=query or None))
 
     def post(self, path, /, **fields):
         return self.send(self.dashboard + path, **fields)
@@ -82,7 +89,7 @@ class Visitor:
                 waiting += [link for link in links if link != self.dashboard]
         return pages
 
-    def _read(self, response):
+    def read(self, response):
         page = Page(response)
         self.token = page.field("token") or self.token
         return page

@@ -19,6 +19,7 @@ from gbar.storage.snapshot import snapshot, stream
 from gbar.trials.access import sign_ins
 from gbar.web.visit import SIGN_IN_COOKIE, form_token
 from tests.conftest import Clock
+from tests.edc.batches.uploads import upload
 from tests.support.trials import Trial, bearer, ok, refused
 from tests.trials.platforms import ARMS as DOSES
 from tests.trials.platforms import change_arms, treat
@@ -29,10 +30,10 @@ ARMS = ["zebrapill", "quaggapill"]
 DESIGN = {"kind": "neyman", "burn_in": 18, "min_probability": 0.01}  # seldom at its clip
 TOKEN = "F00D" * 8
 ROLES = sorted(ANY_KEY)
-# What differs between the twins and tells nothing: ids, keys, hashes, codes and a cookie's date.
+# What differs between the twins and tells nothing: ids, keys, hashes, codes, kits and a date.
 ARBITRARY = re.compile(
     r"trial-[0-9a-f]{12}|key_[0-9a-f]{12}|gbar_[\w-]{43}|\b[0-9a-f]{8,64}\b|K\w{4}-\w{4}-\w{4}"
-    r"|expires=[^;]+"
+    r"|expires=[^;]+|KIT-\d{3}"
 )
 
 
@@ -55,16 +56,20 @@ def test_every_route_is_in_the_table(app):
 
 
 class Walked(Trial):
-    """An adapting trial with a look, a corrected outcome, a key of each role and a REDCap token."""
+    """An adapting trial with kits, a checklist, a look, a key of each role and a REDCap token."""
 
     def __init__(self, http, disclosure, seed):
         fields = LOOKS | {"arms": ARMS, "disclosure": disclosure, "design": DESIGN}
-        super().__init__(http, seed=seed, **fields)
+        super().__init__(http, seed=seed, kits=True, **fields)
+        kits = "".join(f"KIT-{100 + n},{ARMS[n % 2]}\n" for n in range(90))
+        ok(upload(self, "kits", f"kit,arm\n{kits}", "pharmacy"))
         self.service = http.app.state.service
         for role in ROLES:
             self.key(role)
         self.spare = self.issue_key("monitor")["id"]
-        run(self, 28, shift=7 * seed)
+        self.kit = run(self, 28, shift=7 * seed)[8]["kit"]
+        checklist = {"eligibility": [{"name": "consent"}]}
+        ok(self.post("/trial/amend", "admin", changes=checklist, reason="a checklist"))
         ok(self.outcome("u9", 50 + seed / 7, reason="misread"))
         ok(self.post("/looks", "statistician"))
         row = dict.fromkeys(("url", "host", "trigger_hash", "retry_at"), "none") | {"token": TOKEN}
@@ -100,7 +105,8 @@ class Walked(Trial):
         """The status, and all that came back, of a request about this trial."""
         method, path = route.name.split(" ")
         request = json.dumps([route.path or path, route.body, route.query])
-        for name, value in (("TRIAL", self.id), ("KEY_ID", self.spare), ("{key_id}", self.spare)):
+        names = {"TRIAL": self.id, "KEY_ID": self.spare, "{key_id}": self.spare}
+        for name, value in (names | {"OWN_KIT": self.kit}).items():
             request = request.replace(name, value)
         path, body, query = json.loads(request)
         headers, sent = {}, {"content" if isinstance(body, str) else "json": body}
@@ -182,7 +188,8 @@ def test_each_role_reaches_only_its_routes_and_learns_only_what_it_may(app, disc
             differs = masked(text, set()) != masked(twins, set())
             if role not in ("admin", "monitor", "enroller") and (kinds or differs):
                 assert trial.head() != before, f"{route.name} did not audit what {role} read"
-            if "probability" not in may and route.name != "GET /metrics":
+            # The pharmacy's list is by arm, and so differs as the twins' arms do.
+            if "probability" not in may and not re.search("GET .*/(metrics|kits)", route.name):
                 assert masked(text, may) == masked(twins, may), (route, role)
 
     # The search does find each kind of value where it is allowed.
@@ -256,7 +263,7 @@ def read_by_the_blinded(trial):
 def twins(app, disclosure, *designs):
     for seed, design in enumerate(designs):
         trial = Trial(app, arms=DOSES, disclosure=disclosure, design=design, seed=seed)
-        trial.service, trial.spare = app.app.state.service, ""
+        trial.service, trial.spare, trial.kit = app.app.state.service, "", ""
         for role in ROLES:
             trial.key(role)
         yield trial
