@@ -10,7 +10,12 @@ import statistics
 from tests.operations.harness.faults import BOTH, FAULTS
 from tests.operations.harness.rig import Rig
 
-TIMES = {"server_killed": 100, "connections_dropped": 50, "reply_lost": 50}
+TIMES = {
+    "server_killed": 100,
+    "killed_with_kits_and_mail": 100,
+    "connections_dropped": 50,
+    "reply_lost": 50,
+}
 USUAL_TIMES = 10
 
 

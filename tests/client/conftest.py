@@ -1,16 +1,15 @@
 import uuid
-from datetime import UTC, datetime
 
 import pytest
 
-from gbar.cli.demo_service import scratch_service
+from gbar.server.scratch import scratch_service
 from tests.support.trials import COVARIATES
 
 
 @pytest.fixture(scope="module")
-def live():
+def live(new_database):
     """The service on a real socket."""
-    with scratch_service(lambda: datetime.now(UTC)) as scratch:
+    with scratch_service(new_database("sqlite")) as scratch:
         yield scratch
 
 

@@ -48,7 +48,13 @@ def test_the_demo_stays_up_with_a_link_and_keys_until_it_is_stopped(environment,
                 assert status["role"] == role
             assert all(status["counts"][name] for name in ("observed", "missing", "pending"))
             with httpx.Client(trust_env=False, follow_redirects=True, timeout=60) as browser:
-                assert status["protocol"]["title"] in browser.get(link).text
+                home = browser.get(link)
+                assert home.url.path == "/dashboard/results" and "Switch role" in home.text
+                roles = re.findall(
+                    r'href="(/dashboard\?as=\w+)"', browser.get(f"{url}/dashboard/roles").text
+                )
+                homes = {browser.get(url + role).raise_for_status().url.path for role in roles}
+                assert len(homes) == 6
         finally:
             process.send_signal(signal.SIGTERM)
         assert process.wait(60) == 0

@@ -20,9 +20,9 @@ from schemathesis.specs.openapi.checks import (
     status_code_conformance,
 )
 
-from gbar.cli.demo_service import serving
 from gbar.edc.redcap.api import RedcapApi, RedcapError
 from gbar.server.app import create_app, prepare
+from gbar.server.scratch import serving
 from gbar.settings import Settings
 from tests.support.trials import ADMIN_KEY, Trial, bearer
 

@@ -5,9 +5,9 @@ import re
 import pytest
 from fastapi.testclient import TestClient
 
-from gbar.cli.demo_service import serving as on_a_port
 from gbar.client import Client
 from gbar.errors import InvalidInput
+from gbar.server.scratch import serving as on_a_port
 from gbar.settings import load_settings
 from tests.support.trials import ADMIN_KEY, Trial, ok
 from tests.web.visitor import Visitor

@@ -12,6 +12,8 @@ from pathlib import Path
 
 import psycopg
 
+from tests.support.waiting import eventually
+
 
 def free_port():
     with socket.socket() as listener:
@@ -34,7 +36,7 @@ def find_binaries():
 class Postgres:
     """Listens on loopback, with a random password. `durable` keeps fsync on."""
 
-    def __init__(self, durable=False):
+    def __init__(self, durable=False, archives=False, copy_of=None):
         self.folder = Path(tempfile.mkdtemp(prefix="gbar-postgres-"))
         self.data, self.port, self.password = self.folder / "data", free_port(), uuid.uuid4().hex
         self.binaries = find_binaries()
@@ -42,11 +44,50 @@ class Postgres:
         (self.folder / "password").write_text(self.password)
         if hasattr(os, "geteuid") and os.geteuid() == 0:
             self._leave_root()
+        if copy_of:
+            self.password, source = copy_of.password, copy_of.url("postgres")
+            self.run("pg_basebackup", "-D", self.data, "-d", source, "-c", "fast", "--no-sync")
+            return
         self.run(
             *("initdb", "-D", self.data, "-U", "gbar", "-A", "scram-sha-256", "-E", "UTF8"),
             *("--pwfile", self.folder / "password", "--no-locale", "--no-sync"),
         )
+        if archives:
+            self.archive = self.data / "archive"
+            self.archive.mkdir()
+            shutil.chown(self.archive, self._user.get("user", os.getuid()))
+            copying = f"cp %p {self.archive}/part && mv {self.archive}/part {self.archive}/%f"
+            self.configure(archive_mode="on", archive_command=copying)
         self.start()
+
+    def copy(self):
+        """A base backup, as a cluster that has not been started."""
+        return Postgres(self.durable, copy_of=self)
+
+    def standby(self):
+        """A running copy, which has every commit before this cluster acknowledges it."""
+        standby = self.copy()
+        standby.configure(primary_conninfo=self.url("postgres"))
+        standby.signal("standby")
+        standby.start()
+        self.configure(synchronous_standby_names="*")
+        self.ask("SELECT pg_reload_conf()")
+        eventually(lambda: self.ask("SELECT max(sync_state) FROM pg_stat_replication") == "sync")
+        return standby
+
+    def promote(self):
+        self.run("pg_ctl", "-D", self.data, "-w", "promote")
+
+    def configure(self, **settings):
+        with (self.data / "postgresql.conf").open("a") as file:
+            file.writelines(f"{name} = '{value}'\n" for name, value in settings.items())
+
+    def signal(self, mode):
+        (self.data / f"{mode}.signal").touch()
+
+    def ask(self, query):
+        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
+            return connection.execute(query).fetchone()[0]
 
     def _leave_root(self):
         """Postgres refuses to run as root."""

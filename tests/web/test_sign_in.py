@@ -6,6 +6,7 @@ from gbar.server.app import create_app
 from gbar.settings import Settings
 from gbar.storage.sign_ins import sign_ins
 from gbar.trials.access import sign_ins as use_cases
+from gbar.trials.access.sign_ins import start
 from tests.support.trials import ok
 from tests.web.visitor import Visitor
 
@@ -81,9 +82,11 @@ def test_a_key_has_a_bounded_number_of_sign_ins(visitor, trial, monkeypatch):
 
 
 def test_a_link_signs_in_once_and_only_soon(visitor, trial, service, clock):
-    link, late = (web.sign_in_link(service, trial.key("statistician")) for _ in range(2))
-    assert trial.key("statistician") not in link
-    assert visitor(cookies={"gbar_sign_in": link.split("=")[1]}).get("/results").status == 401
+    holder = trial.issue_key("statistician")["id"]
+    with service.database.writing() as connection:
+        tokens = [start(connection, clock(), holder, is_link=True) for _ in range(2)]
+    link, late = (web.sign_in_link(token, holder) for token in tokens)
+    assert visitor(cookies={"gbar_sign_in": tokens[0]}).get("/results").status == 401
     assert visitor().open(link).response.url.path == "/dashboard/results"
     assert visitor().open(link).status == 401
     clock.advance(minutes=16)

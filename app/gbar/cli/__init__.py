@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from gbar.cli import analyze, demo, plan, records, redcap, remote, serve, simulate
+from gbar.cli import analyze, demo, plan, records, redcap, remote, serve, simulate, validate
 from gbar.cli.help import PlainHelp
 from gbar.errors import GbarError
 
@@ -16,7 +16,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # its tracebacks can show keys and patient data
 )
-for _module in (serve, demo, plan, simulate, analyze, remote, redcap, records):
+for _module in (serve, demo, plan, simulate, analyze, remote, redcap, records, validate):
     app.add_typer(_module.app)
 
 

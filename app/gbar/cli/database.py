@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import signal
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
@@ -28,6 +29,13 @@ def opened(exists: bool = True) -> Iterator["Database"]:
         except Unavailable as error:
             cause = str(getattr(error.__cause__, "orig", error)).splitlines()[0]
             raise Unavailable(f"Cannot use {database}: {cause}") from None
+
+
+def stop_as_on_ctrl_c() -> None:
+    """So that scratch storage is removed however the command is stopped."""
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.default_int_handler)
 
 
 def actor(command: str) -> str:

@@ -1,22 +1,24 @@
 """`gbar demo`."""
 
 import os
-import signal
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from gbar.cli import views
 from gbar.cli.connection import at_terminal
+from gbar.cli.database import stop_as_on_ctrl_c
 from gbar.cli.looks import print_looks
 from gbar.cli.views import heading, say
 
 if TYPE_CHECKING:
-    from gbar.cli.demo_service import Scratch
     from gbar.client import Client
+    from gbar.server.scratch import Scratch
 
 app = typer.Typer()
 
@@ -27,23 +29,24 @@ def demo(
     seed: Annotated[int, typer.Option(min=0, help="Another seed gives another trial.")] = 1,
     stay: Annotated[
         bool | None,
-        typer.Option(help="Stay up afterwards. A terminal is asked.", show_default=False),
+        typer.Option(help="Stay up afterwards, as it does in a terminal.", show_default=False),
     ] = None,
 ) -> None:
     """Run a simulated trial through a scratch service, then explore its dashboard."""
     say("Starting gbar on scratch storage...")
-    for name in ("SIGTERM", "SIGHUP"):  # so that these clean up as Ctrl-C does
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.default_int_handler)
+    stop_as_on_ctrl_c()
 
     from rich.progress import track
 
     from gbar.cli import demo_trial
-    from gbar.cli.demo_service import scratch_service
     from gbar.client import Client
+    from gbar.server.scratch import scratch_service
 
-    calendar = demo_trial.Calendar()
-    with scratch_service(calendar) as scratch:
+    with (
+        TemporaryDirectory(prefix="gbar-demo-", ignore_cleanup_errors=True) as folder,
+        scratch_service(f"sqlite:///{Path(folder) / 'demo.db'}") as scratch,
+    ):
+        calendar = scratch.service.clock = demo_trial.Calendar()
         protocol = demo_trial.protocol(patients, seed)
         with Client(scratch.url, scratch.admin_key, trial=protocol["id"]) as admin:
             keys = admin.create_trial(protocol)["keys"]
@@ -62,9 +65,9 @@ def demo(
                 pass
             _report(statistician, demo_trial.TRUE_EFFECT)
 
-        asked = stay is None and at_terminal() and sys.stdout.isatty()
-        if stay or (asked and _wants_to_stay()):
-            _stay_up(scratch, keys, open_browser=asked)
+        is_watched = stay is None and at_terminal() and sys.stdout.isatty()
+        if stay or is_watched:
+            _stay_up(scratch, keys, open_browser=is_watched)
     say("The scratch service and its data are gone. `gbar serve` starts a real one.")
 
 
@@ -103,24 +106,22 @@ def _report(statistician: "Client", truth: float) -> None:
     typer.echo()
 
 
-def _wants_to_stay() -> bool:
-    try:
-        return typer.confirm("Stay up and open the trial's dashboard?", default=True)
-    except typer.Abort:
-        typer.echo()
-        return False
-
-
 def _stay_up(scratch: "Scratch", keys: dict[str, str], open_browser: bool) -> None:
+    from gbar.accounts.visitor import PASSWORD, add_visitor
+    from gbar.cli.demo_trial import ID, SITES
     from gbar.web import sign_in_link
 
+    visitor = add_visitor(scratch.service, ID, next(iter(SITES)))
+
     def link() -> str:
-        return scratch.url + sign_in_link(scratch.service, keys["statistician"])
+        return scratch.url + sign_in_link(visitor.link_token(scratch.service), visitor.first_role)
 
     with suppress(KeyboardInterrupt):
-        heading("The dashboard, as the statistician (the link works once):")
+        heading("The dashboard (the link works once). Use Switch role to see each role's pages:")
         say(f"  {link()}")
-        heading(f"Sign in at {scratch.url}/ with any role's key:")
+        say(f"  If it asks who you are: you@example.org, the password '{PASSWORD}',")
+        say(f"  and one of these codes: {' '.join(visitor.codes[:3])}")
+        heading(f"The keys, for programs or to sign in at {scratch.url}/ :")
         for role, key in (keys | {"admin": scratch.admin_key}).items():
             say(f"  {role:<13} {key}")
         heading(f"Try the API at {scratch.url}/docs or, in another terminal:")

@@ -3,39 +3,65 @@
 import heapq
 import random
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from gbar.client import Client
+from gbar.errors import InvalidInput
 
+ID = "walk"
 TRUE_EFFECT = 9.0
 FOLLOW_UP_DAYS = 21
 _DAYS = 300
 _ARMS = ("usual care", "exercise")
-_SITES = {"Leeds": 4, "Lyon": 3, "Porto": 2, "Turku": 1}  # and their shares of the patients
+SITES = {"Leeds": 4, "Lyon": 3, "Porto": 2, "Turku": 1}  # and their shares of the patients
 _LOOKS = (0.25, 0.5, 0.75, 1)
 _ENROLLED_SHARE = 0.75  # so the trial is left running, with its third look still to come
 
 
 def protocol(size: int, seed: int) -> dict[str, Any]:
+    planned = round(size / _ENROLLED_SHARE)
     return {
-        "id": "walk",
+        "id": ID,
         "title": "Exercise in lung disease (simulated)",
         "arms": _ARMS,
-        "covariates": [
-            {"name": "age", "type": "number", "min": 18, "max": 100},
-            {"name": "severity", "type": "category", "levels": ["moderate", "severe"]},
+        "eligibility": [
+            {"name": "consent", "label": "Has given written consent"},
+            {"name": "walks", "label": "Can walk for six minutes"},
         ],
-        "outcome": {"type": "continuous", "follow_up_days": FOLLOW_UP_DAYS},
+        "covariates": [
+            {
+                "name": "age",
+                "label": "Age",
+                "unit": "years",
+                "type": "number",
+                "min": 18,
+                "max": 100,
+            },
+            {
+                "name": "severity",
+                "label": "Severity",
+                "type": "category",
+                "levels": ["moderate", "severe"],
+            },
+        ],
+        "outcome": {
+            "label": "Gain in the walk",
+            "unit": "m",
+            "type": "continuous",
+            "follow_up_days": FOLLOW_UP_DAYS,
+        },
         "design": {
             "kind": "gbar_neyman",
             "burn_in": 60,
             "refit_every": 10,
             "balance": {"method": "lean"},
         },
-        "sites": list(_SITES),
-        "planned_size": round(size / _ENROLLED_SHARE),
+        "sites": list(SITES),
+        "site_targets": {site: planned * share // 10 for site, share in SITES.items()},
+        "planned_size": planned,
         "analysis": {
             "looks": {"fractions": _LOOKS},
             "subgroups": [
@@ -88,9 +114,15 @@ def run(
             statistician.take_look()
 
         unit_id, age, severe = f"W-{number:04}", chance.randint(40, 80), chance.random() < 0.35
-        (site,) = chance.choices(list(_SITES), list(_SITES.values()))
+        (site,) = chance.choices(list(SITES), list(SITES.values()))
         covariates = {"age": age, "severity": "severe" if severe else "moderate"}
-        treated = enroller.enroll(unit_id, covariates, site=site)["arm"] == _ARMS[1]
+        if number % 6 == 0:
+            with suppress(InvalidInput):
+                unmet = {"walks" if number % 18 == 0 else "consent": False}
+                enroller.enroll(f"S-{number:04}", site=site, eligibility=unmet)
+        eligible = {"consent": True, "walks": True}
+        told = enroller.enroll(unit_id, covariates, site=site, eligibility=eligible)
+        treated = told["arm"] == _ARMS[1]
         gain, fate = walk_gain(age, severe, treated, chance.gauss()), chance.random()
         if fate > 0.01:  # the others are never reported, and become overdue
             due = day + chance.uniform(FOLLOW_UP_DAYS - 7, FOLLOW_UP_DAYS)

@@ -11,6 +11,7 @@ import typer
 
 from gbar.cli import people
 from gbar.cli.database import actor, opened
+from gbar.cli.encryption import ByPassphrase, Identity, Recipients, decrypting, encrypting
 from gbar.errors import InvalidInput, shown
 from gbar.files import read_file
 
@@ -20,6 +21,14 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 app.add_typer(people.app)
+
+_REUSE = (
+    "If anyone was randomized since, the next patient takes a sequence number that someone already "
+    "had, and with it the same draw and blinded code. Enrolled again, the lost patients may get "
+    "other arms. Record the arms that they were given, with `gbar import outside`."
+)
+_PAUSED = "The trials that were open are paused. Resume each once its lost assignments are in."
+_NOT_PAUSED = "Open trials randomize as soon as the service starts. `--paused` would prevent that."
 
 NewFile = Annotated[Path, typer.Argument(help="The zip file to write. It must not exist.")]
 
@@ -35,6 +44,7 @@ def verify(
         typer.Option(help="An earlier head: ENTRY:HASH, the JSON of /audit/head, or its file."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    identity: Identity = None,
 ) -> None:
     """Check a trial's audit chain and replay every assignment. Exits with 1 on a mismatch."""
     from gbar.storage.chain import Head
@@ -44,7 +54,7 @@ def verify(
     exported = None if head is None else _read_head(head)
     earlier = Head(exported.entry, exported.hash) if exported else None
     if archive is not None:
-        found = verify_archive(archive, earlier)
+        found = verify_archive(archive, earlier, decrypting(identity))
     elif trial is not None:
         with opened() as database:
             found = verify_trial(database, trial, earlier)
@@ -65,41 +75,59 @@ def verify(
 
 @app.command()
 def archive(
-    trial: Annotated[str, typer.Argument(help="A trial in GBAR_DATABASE_URL.")], file: NewFile
+    trial: Annotated[str, typer.Argument(help="A trial in GBAR_DATABASE_URL.")],
+    file: NewFile,
+    recipients: Recipients = None,
+    by_passphrase: ByPassphrase = False,
 ) -> None:
     """Write a whole trial, unblinded, as a zip of open formats. The audit trail records this."""
     from gbar.trials.record.archive import write_archive
     from gbar.trials.service import Service
 
+    encrypt = encrypting(recipients, by_passphrase)
     with opened() as database:
-        _report(write_archive(Service(database), trial, file, actor("archive")))
+        _report(write_archive(Service(database), trial, file, actor("archive"), encrypt))
     typer.echo(f"Wrote {file}. It holds arms and outcomes: keep it from blinded staff.")
 
 
 @app.command()
-def backup(file: NewFile) -> None:
+def backup(
+    file: NewFile, recipients: Recipients = None, by_passphrase: ByPassphrase = False
+) -> None:
     """Copy all of GBAR_DATABASE_URL to one file. The service may be running."""
     from gbar.storage.backup import back_up
 
+    encrypt = encrypting(recipients, by_passphrase)
     with opened() as database:
-        rows = back_up(database, file, actor("backup")).rows
+        rows = back_up(database, file, actor("backup"), encrypt).rows
     typer.echo(f"Wrote {file}: {rows['assignments']:,} assignments, {rows['audit']:,} entries.")
-    typer.echo("It holds the trials' secrets and is not encrypted: guard it as the database.")
+    if encrypt is None:
+        typer.echo("It holds every arm and outcome and is not encrypted: guard it as the database.")
+    if database.vault.has_key:
+        typer.echo("Its secrets are sealed, so a restore needs today's GBAR_SECRET_KEY.")
 
 
 @app.command()
-def restore(file: Annotated[Path, typer.Argument(help="A file from `gbar backup`.")]) -> None:
+def restore(
+    file: Annotated[Path, typer.Argument(help="A file from `gbar backup`.")],
+    paused: Annotated[
+        bool, typer.Option("--paused", help="Pause its trials, until what was lost is recorded.")
+    ] = False,
+    identity: Identity = None,
+) -> None:
     """Load a backup into a new, empty GBAR_DATABASE_URL, and verify every trial in it."""
     from gbar.storage import backup
     from gbar.trials.record.verification import verify_trial
 
     with opened(exists=False) as database:
-        manifest = backup.restore(database, file, actor("restore"))
+        manifest = backup.restore(database, file, actor("restore"), paused, decrypting(identity))
         typer.echo(f"Restored the backup of {shown(manifest.created_at)} to {database}.")
         results = [verify_trial(database, chain) for chain in backup.chain_ids(database)]
     for found in results:
         _report(found)
     typer.echo("Changes since the backup are lost, revocations and deactivations among them.")
+    typer.echo(_REUSE)
+    typer.echo(_PAUSED if paused else _NOT_PAUSED)
     if not all(found.ok for found in results):
         raise typer.Exit(1)
 

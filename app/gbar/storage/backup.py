@@ -9,11 +9,12 @@ from sqlalchemy import JSON, Connection, MetaData, Table, exc, inspect, select
 
 from gbar.errors import Conflict, shown
 from gbar.protocol import Value
-from gbar.storage import redcap, schema, tables
+from gbar.storage import redcap, schema, sealing, tables
 from gbar.storage.accounts import accounts
 from gbar.storage.bundle import MANIFEST, BundleReader, read_bundle, write_bundle
-from gbar.storage.chain import Action, Chain, Row
+from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, Row
 from gbar.storage.database import Database
+from gbar.storage.encryption import Cipher
 from gbar.storage.outbox import outbox
 from gbar.storage.snapshot import snapshot, stream
 from gbar.storage.times import stamp
@@ -36,7 +37,7 @@ class Manifest(Value):
     rows: dict[str, int]
 
 
-def back_up(database: Database, path: Path, actor: str) -> Manifest:
+def back_up(database: Database, path: Path, actor: str, encrypt: Cipher | None = None) -> Manifest:
     """One snapshot, so the service may be running. Each trial's trail records the read."""
     now, counts = stamp(datetime.now(UTC)), dict.fromkeys((table.name for table in TABLES), 0)
 
@@ -45,7 +46,7 @@ def back_up(database: Database, path: Path, actor: str) -> Manifest:
             counts[table.name] += 1
             yield row
 
-    with write_bundle(path) as bundle:
+    with write_bundle(path, encrypt) as bundle:
         for trial_id in chain_ids(database):
             with database.writing() as connection:
                 chain = Chain(connection, trial_id)
@@ -65,9 +66,11 @@ def chain_ids(database: Database) -> list[str]:
         return sorted(connection.scalars(select(tables.trials.c.id)))
 
 
-def restore(database: Database, path: Path, actor: str) -> Manifest:
+def restore(
+    database: Database, path: Path, actor: str, paused: bool = False, decrypt: Cipher | None = None
+) -> Manifest:
     """Into a database that gbar has never used. One transaction, so a failure leaves it empty."""
-    with read_bundle(path) as bundle:
+    with read_bundle(path, decrypt) as bundle:
         manifest = bundle.manifest(Manifest, FORMAT, FORMAT_VERSION)
         database.create_file()
         with database.writing() as connection:
@@ -75,11 +78,24 @@ def restore(database: Database, path: Path, actor: str) -> Manifest:
             schema.migrate(connection, manifest.schema_revision)
             _load(connection, bundle, manifest)
             schema.migrate(connection)
+            resealed = sealing.reseal(connection)
             now, detail = stamp(datetime.now(UTC)), {"backup_created_at": manifest.created_at}
             for trial_id in connection.scalars(select(tables.trials.c.id)).all():
                 chain = Chain(connection, trial_id)
                 chain.append(now, actor, Action.DATABASE_RESTORED, detail=detail)
+                if paused and trial_id != SERVICE_CHAIN:
+                    _pause(chain, now, actor)
+    if resealed:
+        sealing.wipe_old_copies(database)
     return manifest
+
+
+def _pause(chain: Chain, now: str, actor: str) -> None:
+    latest = select(tables.statuses.c.status).filter_by(trial_id=chain.trial_id)
+    if chain.connection.scalar(latest.order_by(tables.statuses.c.entry.desc())) in (None, "open"):
+        rows, detail = {tables.statuses: {"status": "paused"}}, {"old": "open", "new": "paused"}
+        reason = "Restored from a backup"
+        chain.append(now, actor, Action.STATUS_CHANGED, rows, reason=reason, detail=detail)
 
 
 def _require_unused(connection: Connection) -> None:

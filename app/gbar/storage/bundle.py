@@ -1,5 +1,6 @@
 """The container of archives and backups: a zip with a manifest and tables as JSON Lines."""
 
+import io
 import json
 import os
 import tempfile
@@ -18,6 +19,7 @@ from sqlalchemy import LargeBinary, Table
 from gbar.errors import Conflict, InvalidInput, TooLarge, shown
 from gbar.protocol import parse
 from gbar.storage.chain import Row
+from gbar.storage.encryption import Cipher, is_encrypted
 
 MANIFEST = "manifest.json"
 # Hashes do not compress, and every unit has several. So both limits grow with the file, and a
@@ -49,8 +51,11 @@ class BundleWriter:
 
 
 @contextmanager
-def write_bundle(path: Path) -> Iterator[BundleWriter]:
-    """The file appears whole or not at all, for its owner alone, and never replaces another."""
+def write_bundle(path: Path, encrypt: Cipher | None = None) -> Iterator[BundleWriter]:
+    """The file appears whole or not at all, for its owner alone, and never replaces another.
+
+    One that is to be encrypted is put together in memory, so that no disk sees it in the clear.
+    """
     taken = Conflict(f"{shown(str(path), 200)} exists already. Choose another name.")
     try:
         if os.path.lexists(path):
@@ -58,8 +63,11 @@ def write_bundle(path: Path) -> Iterator[BundleWriter]:
         handle, partial = tempfile.mkstemp(".partial", ".gbar-", path.parent)
         try:
             with open(handle, "wb") as file:
-                with zipfile.ZipFile(file, "w") as zipped:
+                plain = io.BytesIO()
+                with zipfile.ZipFile(plain if encrypt else file, "w") as zipped:
                     yield BundleWriter(zipped)
+                if encrypt:
+                    file.write(encrypt(plain.getvalue()))
                 file.flush()
                 os.fsync(file.fileno())
             path.touch(0o600, exist_ok=False)  # claims the name, even where links are not to be had
@@ -160,14 +168,19 @@ _DECODER = json.JSONDecoder(object_pairs_hook=_unambiguous)
 
 
 @contextmanager
-def read_bundle(path: Path) -> Iterator[BundleReader]:
+def read_bundle(path: Path, decrypt: Cipher | None = None) -> Iterator[BundleReader]:
     label = shown(str(path), 200)
     if not os.path.isfile(path):
         raise InvalidInput(f"There is no file {label}.")
     try:
-        file = zipfile.ZipFile(path)
-    except PermissionError as error:
+        with path.open("rb") as stored:
+            source: Path | io.BytesIO = path
+            if decrypt and is_encrypted(start := stored.read(64)):
+                source = io.BytesIO(decrypt(start + stored.read()))
+    except OSError as error:
         raise InvalidInput(f"Cannot read {label}: {error.strerror}") from None
+    try:
+        file = zipfile.ZipFile(source)
     except _DAMAGE:
         raise InvalidInput(f"{label} is not a zip file, or was cut short.") from None
     with file:

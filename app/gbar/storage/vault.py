@@ -32,6 +32,10 @@ class Vault:
     def of_random(cls, token: str) -> Self:
         return cls(Fernet(urlsafe_b64encode(hashlib.sha256(f"vault {token}".encode()).digest())))
 
+    @property
+    def has_key(self) -> bool:
+        return self._key is not None
+
     def seal(self, value: bytes) -> bytes:
         return _MARK + self._key.encrypt(value) if self._key else value
 

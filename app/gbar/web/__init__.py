@@ -2,8 +2,6 @@
 
 from fastapi import FastAPI
 
-from gbar.trials.access.sign_ins import issue_link
-from gbar.trials.service import Service
 from gbar.web.pages import (
     account,
     admin,
@@ -41,6 +39,6 @@ def install(app: FastAPI) -> None:
         app.include_router(module.pages.router)
 
 
-def sign_in_link(service: Service, key: str) -> str:
-    """A path that signs one browser in as `key`, once, within 15 minutes."""
-    return f"{PREFIX}/link?token={issue_link(service, key)}"
+def sign_in_link(token: str, role: str) -> str:
+    """A path that signs one browser in, once, and leads to that role's home."""
+    return f"{PREFIX}/link?token={token}&as={role}"

@@ -1,20 +1,27 @@
 """Each fault strikes a loaded server `times` times, and waits for enrolment to go on."""
 
 import random
+import re
 import resource
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from sqlalchemy import make_url
 
+from tests.edc.batches.uploads import upload
 from tests.operations.harness.forked import ForkedServer
 from tests.operations.harness.load import Load
-from tests.support.trials import ADMIN_KEY, Trial, bearer
+from tests.support.kits import kit_list
+from tests.support.mailbox import Mailbox
+from tests.support.people import PUBLIC_URL, Office
+from tests.support.postgres import Postgres
+from tests.support.trials import ADMIN_KEY, Trial, bearer, ok
 
 BOTH, POSTGRES = ("sqlite", "postgres"), ("postgres",)
 FAULTS = {}
 _UNITS_BETWEEN = 10
+_ARMS = ["control", "treatment", "other"]
 
 
 def _fault(kinds):
@@ -141,4 +148,59 @@ def replicas_start_together(rig, times):
     return loads
 
 
+def killed_with_kits_and_mail(rig, times):
+    """Three arms, the lean and sealed secrets. Each unit must also get its kit, and its message."""
+    url, key = rig.new_database(), {"secret_key": "a key for this rig alone"}
+    with Mailbox() as mailbox, closing(Office(url, mailbox, **key)) as office:
+        design = {"burn_in": 30, "balance": {"method": "lean"}}
+        trial = office.trial(arms=_ARMS, design=design, kits=True, disclosure="concealed")
+        for delivery in range(times // 20 + 1):
+            kits = kit_list(min(500 * times, 1500), _ARMS, [""], 10_000 * delivery, seed=delivery)
+            ok(upload(trial, "kits", kits, "pharmacy"))
+        nurse = office.person("Nurse", "enroller", trial)
+        settings = mailbox.settings | key | {"public_url": PUBLIC_URL}
+        environment = {f"GBAR_{name.upper()}": str(value) for name, value in settings.items()}
+        rng = random.Random(0)
+        with ForkedServer(url, **environment) as server, Load(trial, [server.url]) as load:
+            load.advance(40)
+            for kill in range(times):
+                # Every fifth waits for the mail worker, and so lands among its messages.
+                sent = len(mailbox.received)
+                load.wait_until(lambda k=kill, s=sent: k % 5 or len(mailbox.received) > s)
+                time.sleep(rng.uniform(0, 0.05))
+                server.kill()
+                server.start()
+                load.advance(_UNITS_BETWEEN)
+        load.check(url, office.service.database.vault)
+        office.clock.advance(days=1)  # past the claims of the workers that were killed
+        told = {(mail["Message-ID"], mail.get_content()) for mail in nurse.mail()[1:]}
+        found = sorted(
+            re.search(r"Participant: (\S+).*Kit: (\S+)", text, re.S).groups() for _, text in told
+        )
+        assert found == sorted((row["unit_id"], row["kit"]) for row in trial.export())
+    return [load]
+
+
+def failover(rig, times):
+    """The primary dies under load, and its synchronous standby is promoted."""
+    loads = []
+    for _ in range(times):
+        with Postgres(rig.postgres.durable) as primary, primary.standby() as standby:
+            both = f":{primary.port},127.0.0.1:{standby.port}/"
+            url = primary.new_database().replace(f":{primary.port}/", both)
+            url += "?target_session_attrs=read-write"
+            with ForkedServer(url) as server:
+                with Load(Trial(server.http), [server.url]) as load:
+                    load.advance(30)
+                    primary.crash()
+                    load.await_refusals(16)
+                    standby.promote()
+                    load.advance(_UNITS_BETWEEN)
+                load.check(url)
+        loads.append(load)
+    return loads
+
+
 FAULTS["replicas_start_together"] = (replicas_start_together, BOTH)
+FAULTS["killed_with_kits_and_mail"] = (killed_with_kits_and_mail, BOTH)
+FAULTS["failover"] = (failover, POSTGRES)

@@ -97,26 +97,28 @@ class Load:
         self._abandoned = True
         assert failure or not any(thread.is_alive() for thread in self._threads)
 
-    def check(self, database_url):
+    def check(self, database_url, vault=None):
         """The record holds just what was acknowledged, with no gap or repeat, and verifies."""
         assert not self.errors, self.errors
         assert max(self.created.values()) == 1, "two requests each created the same record"
         rows = self.trial.export()
         assert [int(row["sequence"]) for row in rows] == list(range(1, len(rows) + 1))
+        assert "kit" not in rows[0] or len({row["kit"] for row in rows}) == len(rows)
         for answers in self.answers.values():
             assert sorted(row["unit_id"] for row in rows) == sorted(answers)
         for row in rows:
             first, *repeats = self.answers["/enroll"][row["unit_id"]]
             assert all(repeat == first for repeat in repeats), (first, repeats)
-            for name in ("sequence", "arm", "probability", "design_version"):
-                assert type(first[name])(row[name]) == first[name], (row, first)
+            for name in ("sequence", "arm", "probability", "design_version", "kit"):
+                if first.get(name) is not None:
+                    assert type(first[name])(row[name]) == first[name], (row, first)
             for outcome in self.answers["/outcome"][row["unit_id"]]:
                 assert float(row["outcome"]) == outcome["value"], (row, outcome)
-        require_verified(database_url, self.trial.id)
+        require_verified(database_url, self.trial.id, vault)
 
 
-def require_verified(database_url, trial_id):
-    database = Database(database_url)
+def require_verified(database_url, trial_id, vault=None):
+    database = Database(database_url, vault)
     try:
         report = verify_trial(database, trial_id)
     finally:

@@ -9,8 +9,7 @@ from sqlalchemy import Connection, delete, select, update
 from gbar.errors import Unauthenticated
 from gbar.storage.sign_ins import sign_ins
 from gbar.storage.times import stamp
-from gbar.trials.access.authentication import authenticate, caller_by_id, secret_hash
-from gbar.trials.access.roles import Caller
+from gbar.trials.access.authentication import authenticate, secret_hash
 from gbar.trials.service import Service
 
 LONGEST = timedelta(hours=12)
@@ -29,21 +28,19 @@ class SignIn:
 
 
 def sign_in(service: Service, key: str) -> str:
-    return _issue(service, authenticate(service, key), is_link=False)
-
-
-def issue_link(service: Service, key: str) -> str:
-    """A token that `redeem_link` takes once, so that it is harmless in a browser's history."""
-    return _issue(service, authenticate(service, key), is_link=True)
+    holder = authenticate(service, key).key_id
+    with service.database.writing() as connection:
+        return start(connection, service.clock(), holder)
 
 
 def redeem_link(service: Service, token: str) -> str:
+    """A link's token works once, so that it is harmless in a browser's history."""
     used = delete(sign_ins).filter_by(hash=secret_hash(token), is_link=True).returning(sign_ins)
     with service.database.writing() as connection:
         row = connection.execute(used).first()
-    if row is None or row.expires_at <= service.now():
-        raise Unauthenticated("This link has been used, or has expired. Sign in with a key.")
-    return _issue(service, caller_by_id(service, row.key_id), is_link=False)
+        if row is None or row.expires_at <= service.now():
+            raise Unauthenticated("This link has been used, or has expired. Sign in.")
+        return start(connection, service.clock(), row.key_id)
 
 
 def resume(service: Service, token: str) -> SignIn:
@@ -72,11 +69,6 @@ def sign_out(service: Service, token: str) -> None:
 
 def end_all(connection: Connection, holder: str) -> None:
     connection.execute(delete(sign_ins).filter_by(key_id=holder))
-
-
-def _issue(service: Service, caller: Caller, is_link: bool) -> str:
-    with service.database.writing() as connection:
-        return start(connection, service.clock(), caller.key_id, is_link)
 
 
 def start(connection: Connection, now: datetime, holder: str, is_link: bool = False) -> str:

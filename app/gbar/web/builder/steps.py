@@ -64,7 +64,7 @@ def _yes_or_no(
 
 def _trial(_: Known) -> list[Section]:
     disclosures = {
-        "concealed": "The arm, but not its chance (an open-label trial)",
+        "concealed": "The arm alone (an open-label trial)",
         "blinded": "Only a code or a kit number (a blinded trial)",
         "open": "The arm and its chance",
     }
@@ -170,7 +170,7 @@ _OUTCOME_TYPES = {
 def _outcome(prefix: str) -> list[Question]:
     measured, timed = ["continuous"], ["time_to_event"]
     windowed = [name for name in _OUTCOME_TYPES if name not in timed]
-    better = "Higher: more, yes, or a longer time", "Lower: less, no, or a shorter time"
+    better = "Higher, yes or later", "Lower, no or sooner"
     return [
         Question(f"{prefix}type", "Sort of outcome", SELECT, options=_OUTCOME_TYPES, fixed=True),
         _yes_or_no(f"{prefix}higher_is_better", "Which is better", *better, fixed=True),
@@ -236,13 +236,13 @@ def _outcomes(_: Known) -> list[Section]:
 
 def _randomization(known: Known) -> list[Section]:
     kinds = {
-        "gbar_neyman": "Adapt the shares, for the most precision (recommended)",
+        "gbar_neyman": "Adapt them for precision (usual)",
         "fixed": "Keep the ratio throughout",
         "neyman": "Follow each new Neyman estimate",
         "benefit": "Favour the arm that is doing better",
     }
     methods = {
-        "lean": "The lean, which suits any design (recommended)",
+        "lean": "The lean, for any design (usual)",
         "blocks": "Stratified blocks, for a fixed ratio",
         "minimization": "Minimization, for a fixed ratio",
         "": "None: a coin for each participant",

@@ -43,7 +43,7 @@ def sign_in(visit: Visit) -> Response:
 @pages.route(f"{PREFIX}/link", ["GET"], None)
 def follow_link(visit: Visit) -> Response:
     token = sign_ins.redeem_link(visit.service, visit.request.query_params.get("token", ""))
-    return admit(visit, token, visit.redirect(""))
+    return admit(visit, token, visit.redirect("", **visit.asked("as")))
 
 
 @pages.personal("/sign-out", "POST")

@@ -12,6 +12,7 @@ from gbar.method import METHOD
 from gbar.protocol import Value
 from gbar.storage.bundle import MANIFEST, BundleWriter, read_bundle, write_bundle
 from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, Head, Row, audit_salt
+from gbar.storage.encryption import Cipher
 from gbar.storage.snapshot import snapshot
 from gbar.storage.tables import HISTORY, audit, identities, kit_issues, kit_lists, screen_failures
 from gbar.trials.record.archive.views import check_views, write_views
@@ -43,11 +44,13 @@ class Manifest(Value):
     secret: str | None = Field(pattern=_HEX)
 
 
-def write_archive(service: Service, trial_id: str, path: Path, actor: str) -> Verification:
+def write_archive(
+    service: Service, trial_id: str, path: Path, actor: str, encrypt: Cipher | None = None
+) -> Verification:
     """An audited read of unblinded data. A trial that does not verify is not archived."""
     if trial_id == SERVICE_CHAIN:
         raise NotFound(f"trial: there is no trial {shown(trial_id)}")
-    with write_bundle(path) as bundle:
+    with write_bundle(path, encrypt) as bundle:
         with service.database.writing() as connection:
             chain = Chain(connection, trial_id)
             chain.append(service.now(), actor, Action.UNBLINDED_READ, detail={"read": "archive"})
@@ -86,8 +89,10 @@ def _write(
         bundle.rows(_member(table), records.rows(table))
 
 
-def verify_archive(path: Path, head: Head | None = None) -> Verification:
-    with read_bundle(path) as bundle:
+def verify_archive(
+    path: Path, head: Head | None = None, decrypt: Cipher | None = None
+) -> Verification:
+    with read_bundle(path, decrypt) as bundle:
         manifest = bundle.manifest(Manifest, FORMAT, FORMAT_VERSION)
         salt = bytes.fromhex(manifest.audit_salt)
         secret = bytes.fromhex(manifest.secret) if manifest.secret else None

@@ -1,13 +1,10 @@
-"""The real service, on storage and a port that last only as long as the demo."""
+"""The real service, on scratch storage and a free port, for the demo and for validation."""
 
 import secrets
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import datetime
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import uvicorn
 from fastapi import FastAPI
@@ -28,18 +25,17 @@ class Scratch:
 
 
 @contextmanager
-def scratch_service(clock: Callable[[], datetime]) -> Iterator[Scratch]:
+def scratch_service(database_url: str, secret_key: SecretStr | None = None) -> Iterator[Scratch]:
     admin_key = f"gbar_{secrets.token_urlsafe(32)}"
-    with TemporaryDirectory(prefix="gbar-demo-", ignore_cleanup_errors=True) as folder:
-        # Built this way, it reads no GBAR_ variable, so the demo cannot reach a real database.
-        settings = Settings.model_construct(
-            database_url=f"sqlite:///{Path(folder) / 'demo.db'}", admin_key=SecretStr(admin_key)
-        )
-        prepare(settings)
-        app = create_app(settings)
-        app.state.service.clock = clock
-        with serving(app) as url:
-            yield Scratch(url, admin_key, app.state.service)
+    # Built this way, it reads no GBAR_ variable, so it can reach no real database or mail server.
+    settings = Settings.model_construct(
+        database_url=database_url, admin_key=SecretStr(admin_key), secret_key=secret_key
+    )
+    prepare(settings)
+    app = create_app(settings)
+    with serving(app) as url:
+        app.state.settings = settings.model_copy(update={"public_url": url})
+        yield Scratch(url, admin_key, app.state.service)
 
 
 @contextmanager
@@ -54,7 +50,7 @@ def serving(app: FastAPI) -> Iterator[str]:
             while not server.started:
                 thread.join(0.02)
                 if not thread.is_alive():
-                    raise Unavailable("The demo's service did not start.")
+                    raise Unavailable("The scratch service did not start.")
             yield f"http://127.0.0.1:{listener.getsockname()[1]}"
         finally:
             server.should_exit = True
