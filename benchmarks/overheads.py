@@ -17,11 +17,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import large_trial
-from benchmarks.speed import Site, judge, missed
+from benchmarks.speed import Site, judge, missed, restart
+from gbar.server.app import prepare
+from gbar.settings import Settings
 from gbar.storage.database import Database
 from gbar.trials.service import Service
 from tests.support.postgres import Postgres
 from tests.support.server import Server
+from tests.support.trials import ADMIN_KEY
 
 ROUNDS, RESTARTS, SIMULATIONS = 200, 3, 3
 TWELVE = ["control", *(f"{('treatment', 'other')[arm % 2]} {arm}" for arm in range(11))]
@@ -98,15 +101,39 @@ def live(postgres: Postgres, release: Path, size: int, cpu: bool) -> None:
             meter.enroll()
             return meter.cost(Site.estimate)
 
-        def restart(meter: Meter) -> float:
-            server.stop()
-            server.start()
-            return meter.cost(Site.enroll)
-
         costs = medians({name: meters[name] for name in ("released", "plain")}, 9, estimate)
         compare(f"/estimate at {size:,}", costs, "plain", "released", 1.1)
-        costs = medians({name: meters[name] for name in ("plain", "lean")}, RESTARTS, restart)
-        compare(f"/enroll after a restart at {size:,}", costs, "lean", "plain", 1.1)
+    after_a_start(postgres, release, old_url, size)
+
+
+def after_a_start(postgres: Postgres, release: Path, old_url: str, size: int) -> None:
+    """A start loads large trials, so its own time is shown beside the first enrolment's."""
+    url, found = postgres.new_database(), {}
+    prepare(Settings(database_url=url, admin_key=ADMIN_KEY))
+    large_trial.build(service := Service(Database(url)), f"plain{size}", size, **VARIANTS["lean"])
+    service.tend()  # as a running service does every few seconds
+    for name, server in (
+        ("lean", Server(url)),
+        ("released", Server(old_url, PYTHONPATH=str(release / "app"))),
+    ):
+        with server:
+            site = Site(server.url, f"plain{size}")
+            found[name] = np.median([restart(server, site) for _ in range(RESTARTS)], axis=0)
+    if size >= 100_000:
+        compare(
+            f"The first /enroll at {size:,}",
+            {n: t[1] for n, t in found.items()},
+            "lean",
+            "released",
+            0.2,
+        )
+    compare(
+        f"A start and that at {size:,}",
+        {n: t.sum() for n, t in found.items()},
+        "lean",
+        "released",
+        1.1,
+    )
 
 
 def simulated(release: Path) -> None:

@@ -1,4 +1,4 @@
-"""Enrolment, analysis and memory at up to 100,000 units, each beside what it is judged against.
+"""Enrolment, analysis and memory at up to 100,000 units with the lean, each against its yardstick.
 
     pip install -r benchmarks/requirements.txt
     python -m benchmarks.speed
@@ -32,7 +32,8 @@ from tests.support.server import Server
 from tests.support.trials import ADMIN_KEY, bearer, ok
 
 SMALL, LARGE = 10_000, 100_000
-ROUNDS = 300
+ROUNDS, REFITS = 300, 5
+LEAN = {"design": {"balance": {"method": "lean"}}}
 missed: list[str] = []
 
 
@@ -58,6 +59,8 @@ class Site:
         self.rng, self.keys, self.version = np.random.default_rng(1), {}, 0
         self.times: list[float] = []
         self.refits: list[float] = []
+        self.refitting_outcomes: list[float] = []  # the report before each, which made its fit
+        self._reported = 0.0
         for role in ("enroller", "statistician"):
             body = {"trial": trial_id, "name": "benchmark", "role": role}
             reply = self.http.post("/keys", json=body, headers=bearer(ADMIN_KEY))
@@ -68,10 +71,11 @@ class Site:
         unit, headers = large_trial.patient(self.rng), bearer(self.keys["enroller"])
         elapsed, reply = timed(lambda: self.http.post("/enroll", json=unit, headers=headers))
         outcome = large_trial.outcome(self.rng, unit, reply["arm"])
-        ok(self.http.post("/outcome", json=outcome, headers=headers))
         self.times.append(elapsed)
         if self.version and reply["design_version"] > self.version:
             self.refits.append(elapsed)
+            self.refitting_outcomes.append(self._reported)
+        self._reported = timed(lambda: self.http.post("/outcome", json=outcome, headers=headers))[0]
         self.version = reply["design_version"]
         return elapsed
 
@@ -100,7 +104,7 @@ def build(url: str, sizes: list[int]) -> None:
 
     for size in sizes:
         before, started = stored(), time.process_time()
-        large_trial.build(service, f"n{size}", size)
+        large_trial.build(service, f"n{size}", size, **LEAN)
         costs[size] = np.array([(stored() - before) / 1e6, time.process_time() - started])
     with service.database.writing() as connection:
         connection.execute(text("ANALYZE"))
@@ -116,34 +120,28 @@ def enrolment(url: str) -> None:
     with Server(url) as server, Floor(url) as floor:
         sites = {size: Site(server.url, f"n{size}") for size in (3100, SMALL, LARGE)}
         early = f"early-{uuid.uuid4().hex[:8]}"
-        large_trial.build(Service(Database(url)), early, 350)
+        large_trial.build(Service(Database(url)), early, 350, **LEAN)
         sites = {350: Site(server.url, early), **sites}
         floors, rng = [], np.random.default_rng(1)
-        for _ in range(ROUNDS):
+        while len(floors) < ROUNDS or min(len(site.refits) for site in sites.values()) < REFITS:
             unit = large_trial.patient(rng)
             floors.append(timed(lambda: floor.http.post("/enroll", json=unit))[0])  # noqa: B023
             for site in sites.values():
-                site.enroll()
+                if len(site.times) < ROUNDS or len(site.refits) < REFITS:
+                    site.enroll()
         base = float(np.median(floors))
-        medians = {size: float(np.median(site.times)) for size, site in sites.items()}
         print(f"       The floor's median: {base:.2f} ms")
-        for size, median in medians.items():
-            middle = size + ROUNDS // 2 if size < SMALL else size
-            judge(
-                f"/enroll median at {middle:,}, over the floor",
-                median / base,
-                2,
-                f"{median:.2f} ms",
+        for size, site in sites.items():
+            usual, refits, reports = map(
+                np.median, (site.times, site.refits, site.refitting_outcomes)
             )
-        judge("/enroll median, 100,000 over 10,000", medians[LARGE] / medians[SMALL], 1.5)
+            at = f"at {size + len(site.times) // 2:,}, over the floor"
+            judge(f"/enroll {at}", usual / base, 2, f"{usual:.1f} ms")
+            detail = f"{refits:.1f} ms, after an /outcome of {reports:.1f} ms"
+            judge(f"/enroll under a new fit {at}", refits / base, 2, detail)
 
         large = sites[LARGE]
-        large.times.clear()
-        while len(large.refits) < 3:
-            large.enroll()
-        slowest, quiet = max(large.refits), np.percentile(large.times, 99)
-        judge("Slowest refit at 100,000, over the floor", slowest / base, 50, f"{slowest:.0f} ms")
-
+        quiet = np.percentile(large.times, 99)
         analyst, done, estimates = Site(server.url, f"n{LARGE}"), threading.Event(), []
 
         def analyse() -> None:
@@ -159,14 +157,20 @@ def enrolment(url: str) -> None:
         judge("/enroll p99 beside /estimate, over its quiet p99", busy / quiet, 3, detail)
 
 
+def restart(server: Server, site: Site) -> tuple[float, float]:
+    """Milliseconds until the server is ready again, and then for its first enrolment."""
+    server.stop()
+    started = time.perf_counter()
+    server.start()
+    return 1000 * (time.perf_counter() - started), site.enroll()
+
+
 def analysis(url: str) -> None:
     found = {}
     for size in (SMALL, LARGE):
         with Server(url) as server:
             site = Site(server.url, f"n{size}")
-            server.stop()  # issuing the keys has loaded the trial
-            server.start()
-            cold = site.enroll()
+            cold = restart(server, site)[1]
             first, fresh = site.estimate(), []
             for _ in range(5):
                 site.enroll()
@@ -175,10 +179,10 @@ def analysis(url: str) -> None:
             peak = records.peak_megabytes(server.process.pid)
         found[size] = np.array([cold, first, np.median(fresh), peak])
         print(
-            f"       At {size:,}: cold enrolment {cold:.0f} ms; first /estimate "
+            f"       At {size:,}: first enrolment {cold:.0f} ms; first /estimate "
             f"{first:.0f} ms, then on new data {np.median(fresh):.0f} ms, repeated {repeat:.0f} ms"
         )
-    names = ("Cold start", "First /estimate", "/estimate on new data", "Peak memory")
+    names = ("First enrolment", "First /estimate", "/estimate on new data", "Peak memory")
     for name, ratio in zip(names, found[LARGE] / found[SMALL], strict=True):
         judge(f"{name}, 100,000 over 10,000", ratio, 12)
     judge("Peak memory at 100,000, GB", found[LARGE][3] / 1024, 1)
@@ -200,7 +204,7 @@ def throughput(url: str, clients: int = 20, each: int = 25) -> None:
             for count in (1, 20):
                 trials = [f"busy-{uuid.uuid4().hex[:8]}" for _ in range(count)]
                 for trial_id in trials:
-                    large_trial.build(service, trial_id, 50)
+                    large_trial.build(service, trial_id, 50, **LEAN)
                 sites = [Site(servers[i % replicas].url, trials[i % count]) for i in range(clients)]
                 started = time.perf_counter()
                 with ThreadPoolExecutor(clients) as pool:

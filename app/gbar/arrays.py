@@ -26,14 +26,14 @@ class Growing:
     """An array that takes new rows in amortised constant time."""
 
     def __init__(self, *row_shape: int, fill: float = np.nan, dtype: type = np.float64) -> None:
-        self._fill = fill
+        self.fill = fill
         self._store: NDArray[Any] = np.empty((0, *row_shape), dtype=dtype)
         self.rows = self._store
 
     @classmethod
-    def of(cls, rows: NDArray[Any]) -> Self:
+    def of(cls, rows: NDArray[Any], fill: float = np.nan) -> Self:
         """One that starts with a copy of these rows."""
-        growing = cls(*rows.shape[1:], dtype=rows.dtype.type)
+        growing = cls(*rows.shape[1:], fill=fill, dtype=rows.dtype.type)
         growing.rows = growing._store = rows.copy()
         return growing
 
@@ -44,5 +44,5 @@ class Growing:
             self._store = np.empty_like(self._store, shape=(end * 3 // 2, *self.rows.shape[1:]))
             self._store[:start] = self.rows
         self.rows = self._store[:end]
-        self.rows[start:] = self._fill
+        self.rows[start:] = self.fill
         return self.rows[start:]

@@ -1,4 +1,4 @@
-"""Screening failures, kits, and assignments that were made outside the record."""
+"""Screening failures, kits, assignments made outside the record, and checkpoints."""
 
 from typing import Any
 
@@ -46,3 +46,11 @@ def upgrade() -> None:
     op.create_index("kit_issues_by_kit", "kit_issues", ["trial_id", "kit"], unique=True)
     op.add_column("assignments", sa.Column("eligibility", sa.JSON))
     op.add_column("assignments", sa.Column("outside", sa.Text))
+    op.create_table(
+        "checkpoints",
+        sa.Column("trial_id", sa.Text, sa.ForeignKey("trials.id"), primary_key=True),
+        sa.Column("signature", sa.Text, nullable=False),
+        sa.Column("state", sa.LargeBinary, nullable=False),
+    )
+    if op.get_bind().dialect.name == "postgresql":  # compressing one takes longer than reading it
+        op.execute("ALTER TABLE checkpoints ALTER COLUMN state SET STORAGE EXTERNAL")

@@ -31,7 +31,7 @@ class Drawing:
         """Those of the next unit to be enrolled. Nothing changes until it is in the cohort."""
         if protocol.balancing is None:
             return design.tolist()
-        rule = self._rule_at(protocol, period, len(self._cohort))
+        rule = self.rule_at(protocol, period, len(self._cohort))
         sites = np.array([self._cohort.site_code(site)])
         unit = Units(covariates[None], sites, design[None], np.zeros(1))
         return rule.chances(rule.encode(unit)[0], design)
@@ -52,11 +52,11 @@ class Drawing:
         if stage or protocol.balancing is None:
             return designs, toss(designs, draws)
         units = Units(self._cohort.as_randomized[rows], self._cohort.sites[rows], designs, draws)
-        rule = self._rule_at(protocol, period, int(rows[0]))
+        rule = self.rule_at(protocol, period, int(rows[0]))
         self._next_row += len(rows)
         return rule.draw(units)
 
-    def _rule_at(self, protocol: Protocol, period: Period, row: int) -> DrawRule:
+    def rule_at(self, protocol: Protocol, period: Period, row: int) -> DrawRule:
         cohort, made_for = self._cohort, (period.first_row, protocol.shares)
         if made_for != self._made_for or row < self._next_row:
             self._rule, self._made_for = rule_for(protocol), made_for

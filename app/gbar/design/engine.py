@@ -30,14 +30,29 @@ class Engine:
         self._expanded = Growing()
         self._expanded_by: Basis | None = None
         self._expanded_corrections = 0
+        self._prepared: tuple[object, Issue | None] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """The features are quicker to make again than to store."""
+        return vars(self) | {"_expanded": Growing(), "_expanded_by": None}
 
     def amend(self, protocol: Protocol) -> None:
         """Go on under this protocol. Nothing that has been issued changes."""
         self.protocol, self.ledger.arm_count = protocol, len(protocol.arms)
         self.cohort.widen(len(protocol.arms))
 
+    def prepare(self) -> None:
+        """Fit now for the next unit. A fit goes by the data alone, so only its timing changes."""
+        self._prepared = self._position, self.due()
+
+    @property
+    def _position(self) -> object:
+        return len(self.cohort), self.cohort.changes, len(self.ledger.versions), self.protocol
+
     def due(self) -> Issue | None:
         """The version that the next unit needs, or None if the current one has room."""
+        if self._prepared and self._prepared[0] == self._position:
+            return self._prepared[1]
         design, enrolled, versions = self.protocol.design, len(self.cohort), self.ledger.versions
         if versions and versions[-1].serves(self.protocol, enrolled + 1):
             return None
@@ -92,9 +107,11 @@ class Engine:
         return arms
 
     def warm_up(self) -> None:
-        """After loading a trial: do now what would otherwise slow its next refit."""
+        """After loading a trial: do now what would otherwise slow its next enrolment."""
         if self.ledger.bases:
             self._baseline_features(self.ledger.bases[0])
+        if self.ledger.periods and self.protocol.balancing:
+            self.drawing.rule_at(self.protocol, self.ledger.periods[-1], len(self.cohort))
 
     def _scores(self) -> Floats:
         """What the design learns from. NaN for a unit that has nothing to teach it yet."""

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from gbar import api, edc, web
 from gbar.accounts.links import make_link
 from gbar.api.problems import answer_with_problems
+from gbar.background import Poller, log_fault
 from gbar.errors import Unavailable
 from gbar.mail.sender import Sender
 from gbar.server import logs, metrics, probes
@@ -31,6 +32,8 @@ Live randomization for adaptive trials. Press **Authorize** and paste a key: an 
 trial, and its answer holds the keys that enroll and estimate. Every probability is that of the
 second arm. Errors are RFC 9457 problem documents.
 """
+
+TEND_SECONDS = 5
 
 _log = logging.getLogger("gbar.server")
 
@@ -59,7 +62,12 @@ def create_app(settings: Settings | None = None) -> FastAPI:
 
     @asynccontextmanager
     async def lifespan(_app: FastAPI) -> AsyncIterator[None]:
-        with edc.running(service), app.state.sender.poller, reminders.poller(service):
+        try:
+            service.warm_up()
+        except Exception as error:  # that trial's requests will report it, and the others go on
+            log_fault("warm-up", error)
+        tending = Poller("cache", service.tend, TEND_SECONDS)
+        with tending, edc.running(service), app.state.sender.poller, reminders.poller(service):
             _log.info("Started gbar %s.", version("gbar"))
             yield
         service.database.close()

@@ -218,3 +218,12 @@ estimates = Table(
     required("method", Integer),
     required("result", Json),
 )
+
+# A cache, which no backup holds. See `trials.checkpoints`.
+checkpoints = Table(
+    "checkpoints",
+    metadata,
+    trial_key(),
+    required("signature", Text),
+    required("state", LargeBinary),
+)

@@ -11,13 +11,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
-from sqlalchemy import Connection, Table
+from sqlalchemy import Connection, Table, select
 
 from gbar.errors import Conflict, NotFound, Unauthenticated, Unavailable, shown
 from gbar.storage import history
 from gbar.storage.chain import SERVICE_CHAIN, Action, Chain, Head, Row, read_head
 from gbar.storage.database import LOCK_TIMEOUT_SECONDS, Database
+from gbar.storage.tables import statuses, trials
 from gbar.storage.times import stamp
+from gbar.trials import checkpoints
 from gbar.trials.access.roles import Caller, Permission
 from gbar.trials.state import TrialState
 from gbar.trials.upgrades import record_method
@@ -69,6 +71,7 @@ class Change:
 @dataclass
 class _Cached:
     state: TrialState = field(default_factory=TrialState)
+    kept: int = 0  # the entry of the last checkpoint that this process read or wrote
     lock: threading.Lock = field(default_factory=threading.Lock)
 
 
@@ -108,20 +111,60 @@ class Service:
                     change = Change(caller, cached.state, chain, self.now())
                     if caller.recalled and not change.state.accepts_key(caller.key_id, change.at):
                         raise Unauthenticated("The key has ended. Ask an admin for a new one.")
+                    enrolled = len(change.state)
                     yield change
             except BaseException:
                 if change and change.touched:
                     cached.state = TrialState()
                 raise
+            # Someone waits for an enrolment, so the change that calls for a refit pays for it.
+            if change.touched and change.state.status == "open" and len(change.state) == enrolled:
+                change.state.engine.prepare()
 
     def audit_read(self, caller: Caller, what: str, **detail: object) -> None:
         """Record a read of unblinded data. Call it before the data leave the service."""
         with self.write(caller) as change:
             change.append(Action.UNBLINDED_READ, detail={"read": what, **detail})
 
+    def warm_up(self) -> None:
+        """At a start: load the large trials that are open, so that no enrolment waits for that."""
+        ended = select(statuses.c.trial_id).where(statuses.c.status.in_(("closed", "locked")))
+        size = trials.c.head_entry
+        large = select(trials.c.id, size).where(size >= checkpoints.LEAST_ENTRIES)
+        with self.database.reading() as connection:
+            found = connection.execute(large.where(trials.c.id.not_in(ended)).order_by(size)).all()
+        room = MAX_CACHED_UNITS
+        for trial_id, entries in found:
+            if trial_id != SERVICE_CHAIN and entries // 2 <= room:
+                with self._hold(trial_id) as cached:
+                    self._refresh(cached, trial_id)
+                    room -= len(cached.state)
+
+    def tend(self) -> None:
+        """Between requests: ready each cached trial's next enrolment, and keep its checkpoint."""
+        with self._cache_lock:
+            held = list(self._cache.items())
+        for trial_id, cached in held:
+            with cached.lock:
+                if cached.state.head.entry:
+                    cached.state.warm_up()
+                if not checkpoints.is_due(entry := cached.state.head.entry, cached.kept):
+                    continue
+                state, cached.kept = checkpoints.dumps(cached.state), entry
+            with self.database.writing() as connection:
+                secret = read_head(connection, trial_id)[1]
+                checkpoints.store(self.database, connection, trial_id, secret, state)
+
     def _refresh(self, cached: _Cached, trial_id: str) -> None:
         with self.database.reading() as connection:
-            _catch_up(cached, connection, trial_id, read_head(connection, trial_id)[0])
+            head, secret = read_head(connection, trial_id)
+            is_cold = not cached.state.head.entry
+            if is_cold and head.entry >= checkpoints.LEAST_ENTRIES:
+                cached.state = checkpoints.load(connection, trial_id, secret) or cached.state
+                cached.kept = cached.state.head.entry
+            _catch_up(cached, connection, trial_id, head)
+        if is_cold:
+            cached.state.warm_up()
 
     @contextmanager
     def _hold(self, trial_id: str) -> Iterator[_Cached]:
@@ -155,7 +198,7 @@ def _catch_up(cached: _Cached, connection: Connection, trial_id: str, head: Head
     if state.head.entry:
         written = history.tables_written(connection, trial_id, state.head, head)
     if written is None:
-        state = TrialState()
+        state, cached.kept = TrialState(), 0
     after = state.head.entry
     state.load(
         lambda table: (
@@ -164,7 +207,5 @@ def _catch_up(cached: _Cached, connection: Connection, trial_id: str, head: Head
             else []
         )
     )
-    if written is None and state.status == "open":
-        state.engine.warm_up()
     state.head = head
     cached.state = state

@@ -96,6 +96,13 @@ class TrialState:
     def may_enroll_again(self) -> bool:
         return self.status in ("open", "paused")
 
+    def warm_up(self) -> None:
+        """Do now what would otherwise slow the next enrolment."""
+        if self.status == "open":
+            self.engine.warm_up()
+            self.engine.prepare()
+            self.rows.twins("0")
+
     def ids_of(self, row: int) -> list[str]:
         """Every id that a unit has had, from the one it was randomized with to its own."""
         return [*self._earlier_ids.get(row, ()), self.unit_ids[row]]

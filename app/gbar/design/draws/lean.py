@@ -16,6 +16,7 @@ the cost. The control's gap is minus the sum of the others', so it is not kept.
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 
 from gbar.arrays import NO_SITE, Floats
 from gbar.design.draws.rule import DrawRule, Units
@@ -52,7 +53,7 @@ class Lean(DrawRule):
             if not covariate.levels
         }
         # For each level, its count in the control's place, and then each other arm's gap.
-        self._levels: dict[Level, list[float]] = defaultdict(([0.0] * arm_count).copy)
+        self._levels: dict[Level, list[float]] = defaultdict(partial(list, [0.0] * arm_count))
 
     def encode(self, units: Units) -> Sequence[Unit]:
         encoded = []

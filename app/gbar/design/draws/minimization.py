@@ -8,6 +8,7 @@ Tymofyeyev). The slots are alike, so each has a third of the chance. A unit's dr
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from operator import mul
 
 from gbar.arrays import Floats
@@ -26,7 +27,8 @@ class Minimization(DrawRule):
         first, *others = ([arm] * part for arm, part in enumerate(balancing.ratio))
         # The arm of each slot, in the order in which `pick` lays the arms out.
         self._slots = [0, *(arm for slots in others for arm in slots), *first[1:]]
-        self._counts: dict[tuple[int, int], list[int]] = defaultdict(lambda: [0] * len(self._slots))
+        zeros = [0] * len(self._slots)
+        self._counts: dict[tuple[int, int], list[int]] = defaultdict(partial(list, zeros))
 
     def encode(self, units: Units) -> Sequence[Levels]:
         return [levels or (0,) for levels in levels_of(self._balancing, units)]

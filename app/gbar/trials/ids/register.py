@@ -2,7 +2,14 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 
-from gbar.trials.ids.spelling import are_twins, as_numbers, before_dates, canonical, skeletons
+from gbar.trials.ids.spelling import (
+    are_twins,
+    as_numbers,
+    before_dates,
+    canonical,
+    numbers,
+    skeletons,
+)
 
 _MOST_ALIKE = 20  # kept under one key, so that no set of ids can slow an enrolment
 
@@ -38,7 +45,7 @@ class UnitIds(Mapping[str, int]):
         self._in_order: list[str] = []
         self._unusual: dict[str, list[str]] = {}  # by canonical form: spellings that are not it
         self._similar = _Index(self._in_order, skeletons)
-        self._numeric = _Index(self._in_order, lambda ids: map(as_numbers, ids))
+        self._numeric = _Index(self._in_order, numbers)
 
     def add(self, unit_id: str, row: int) -> None:
         if unit_id not in self._rows:
@@ -61,8 +68,8 @@ class UnitIds(Mapping[str, int]):
 
     def origins(self, unit_id: str) -> list[str]:
         """Ids on record that a person or a program may have turned into this unknown one."""
-        numbers = as_numbers(unit_id)[:1]
-        found = self._numeric.under(numbers) if numbers else []
+        number = as_numbers(unit_id)[:1]
+        found = self._numeric.under(number) if number else []
         spellings = (unit_id, *before_dates(unit_id))
         return found or [twin for text in spellings for twin in self._with_twins(text)]
 

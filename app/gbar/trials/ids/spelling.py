@@ -78,6 +78,10 @@ def as_numbers(unit_id: str) -> list[float]:
     return [value, cut, *(float(f"{value:.{digits}e}") for digits in (2, 5, 14))]
 
 
+def numbers(unit_ids: Sequence[str]) -> list[list[float]]:
+    return list(map(as_numbers, unit_ids))
+
+
 def before_dates(unit_id: str) -> list[str]:
     """What a spreadsheet may have turned into this date: 12-Mar was 12-3 or 3-12."""
     text, count = _MONTH.subn(lambda month: str(_MONTHS.index(month[0]) + 1), _plain(unit_id))
