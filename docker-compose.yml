@@ -8,6 +8,19 @@ services:
       PGPASSWORD: ${POSTGRES_PASSWORD:?set it in .env, for example to the output of openssl rand -hex 32}
       GBAR_ADMIN_KEY: ${GBAR_ADMIN_KEY:?set it in .env, for example to the output of openssl rand -hex 32}
       # Passed on if set.
+      GBAR_SECRET_KEY:
+      GBAR_PREVIOUS_SECRET_KEY:
+      GBAR_PUBLIC_URL:
+      GBAR_SMTP_HOST:
+      GBAR_SMTP_PORT:
+      GBAR_SMTP_SECURITY:
+      GBAR_SMTP_USER:
+      GBAR_SMTP_PASSWORD:
+      GBAR_SMTP_FROM:
+      GBAR_OIDC_ISSUER:
+      GBAR_OIDC_CLIENT_ID:
+      GBAR_OIDC_CLIENT_SECRET:
+      GBAR_OIDC_ASSUME:
       GBAR_METRICS_KEY:
       GBAR_RATE_LIMIT:
       GBAR_FAILED_KEY_LIMIT:

@@ -139,6 +139,12 @@ def enrolment(url: str) -> None:
             judge(f"/enroll {at}", usual / base, 2, f"{usual:.1f} ms")
             detail = f"{refits:.1f} ms, after an /outcome of {reports:.1f} ms"
             judge(f"/enroll under a new fit {at}", refits / base, 2, detail)
+        # A long refit leaves Postgres idle, which slows the next transaction of any kind.
+        rested = []
+        for _ in range(30):
+            time.sleep(reports / 1000)
+            rested.append(timed(lambda: floor.http.post("/enroll", json=unit))[0])
+        print(f"       The floor after a pause of {reports:.0f} ms: {np.median(rested):.2f} ms")
 
         large = sites[LARGE]
         quiet = np.percentile(large.times, 99)

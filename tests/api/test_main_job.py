@@ -117,11 +117,11 @@ def test_a_follow_up_window_decides_who_is_analysed(new_trial, clock):
 
 
 def test_a_failed_fit_keeps_the_last_one_and_is_recorded(trial, monkeypatch):
-    trial.run(60)
-    with monkeypatch.context() as patch:
+    trial.run(59)
+    with monkeypatch.context() as patch:  # an enrolment's fit is made at the outcome before it
         patch.setattr("gbar.design.engine.fit_variances", lambda *_: 1 / 0)
-        trial.run(2, start=60)
-    trial.run(1, start=62)
+        trial.run(2, start=59)
+    trial.run(2, start=61)
     good, failed, _, recovered = trial.trace(age=70)[-4:]
     assert (failed["fit_failure"], failed["neyman"]) == ("ZeroDivisionError", good["neyman"])
     assert (recovered["fit_failure"], recovered["fit_outcomes"]) == (None, 62)

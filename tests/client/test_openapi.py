@@ -24,6 +24,7 @@ from gbar.edc.redcap.api import RedcapApi, RedcapError
 from gbar.server.app import create_app, prepare
 from gbar.server.scratch import serving
 from gbar.settings import Settings
+from tests.support.kits import KitTrial
 from tests.support.trials import ADMIN_KEY, Trial, bearer
 
 EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 4))
@@ -75,6 +76,9 @@ def aim(case, trial):
         for name, value in {"trial": trial.id, "unit_id": "007"}.items():
             if isinstance(fields, dict) and name in fields:
                 fields[name] = value
+    if trial.protocol.get("kits") and isinstance(case.body, dict):
+        known = {"site": "Leeds", "kits": ["1001"]}
+        case.body |= {name: value for name, value in known.items() if name in case.body}
 
 
 def described_examples(operation):
@@ -91,6 +95,7 @@ def test_no_request_gets_a_500_or_a_reply_outside_the_description(trial):
     operations = [result.ok() for result in schema.get_all_operations()]
     operations.sort(key=lambda op: LAST.index(op.path) if op.path in LAST else -1)
     statuses, findings = defaultdict(set), {}
+    supplied = KitTrial(trial.http, 3)
 
     def send(case, headers):
         query = case.query or {}
@@ -106,23 +111,24 @@ def test_no_request_gets_a_500_or_a_reply_outside_the_description(trial):
                 cause = f"{case.operation.label}: {failure.title}: {failure.message[:80]!r}"
                 findings.setdefault(cause, f"{case.query!r:.300} {case.body!r:.1000}")
 
-    def fuzz(operation, mode, headers):
+    def fuzz(operation, mode, aimed_at, headers):
         @settings(max_examples=EXAMPLES, phases=[Phase.generate])
         @given(case=operation.as_strategy(generation_mode=mode), aimed=st.integers(0, 3))
         def run(case, aimed):
             if aimed < 3:
-                aim(case, trial)
+                aim(case, aimed_at)
             send(case, headers)
 
         run()
 
     for operation in operations:
-        headers = allowed_key(trial, operation)
+        aimed_at = supplied if "kits" in operation.path or "sites" in operation.path else trial
+        headers = allowed_key(aimed_at, operation)
         for case in described_examples(operation):
             send(case, headers)
-        fuzz(operation, GenerationMode.POSITIVE, headers)
+        fuzz(operation, GenerationMode.POSITIVE, aimed_at, headers)
         if {"parameters", "requestBody"} & set(operation.definition.raw):
-            fuzz(operation, GenerationMode.NEGATIVE, headers)
+            fuzz(operation, GenerationMode.NEGATIVE, aimed_at, headers)
 
     # Refusals alone would say nothing about the shapes of the answers.
     succeeded = {label for label, seen in statuses.items() if min(seen) < 300}

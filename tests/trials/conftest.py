@@ -3,6 +3,8 @@ import sys
 import pytest
 
 from gbar.cli import main
+from tests.support.kits import CHECKLIST, YES, KitTrial
+from tests.support.trials import ok
 from tests.trials.platforms import platform_trial
 from tests.trials.support import Intruder, eventful_trial, staged_trial
 
@@ -21,6 +23,16 @@ def staged(http):
         http, disclosure="blinded", design={"burn_in": 20, "refit_every": 9}, **looks
     )
     trial.post("/looks", "statistician").raise_for_status()
+    return trial
+
+
+@pytest.fixture(scope="session")
+def supplied(http):
+    """Shared too: a screening failure, kits, and one of them replaced."""
+    trial = KitTrial(http, 3, eligibility=CHECKLIST)
+    trial.admit("u0", eligibility=YES | {"adult": False})
+    kit = ok(trial.admit("u1", eligibility=YES))["kit"]
+    ok(trial.post("/kits/replace", unit_id="u1", kit=kit, reason="dropped"))
     return trial
 
 

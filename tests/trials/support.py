@@ -43,7 +43,7 @@ def run(trial, count, start=0, shift=0, ratio=20):
 
 
 def eventful_trial(http, **fields):
-    """Writes to every history table, and leaves a stored estimate."""
+    """Writes to every history table but those of screening and kits, and stores an estimate."""
     trial = Trial(http, **LOOKS | fields)
     run(trial, 30)
     ok(trial.post("/looks", "statistician"))

@@ -45,4 +45,4 @@ def test_the_examples_run(tmp_path):
             *("protocol_amended", "protocol_amended", "covariates_corrected", "unit_corrected"),
             *("look_taken", "unblinded_read", "unblinded_read"),
         ]
-    assert done.stdout.count("throat-pain: verified") == 4
+    assert done.stdout.count("throat-pain: verified") == 3

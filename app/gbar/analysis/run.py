@@ -27,7 +27,8 @@ class Result(Estimate):
     """The fields of GET /estimate, which `model_dump` gives, and notes on how they were made."""
 
     method: int = METHOD
-    plan_amendments: None = None  # only a live trial has a history
+    n_outside: None = None  # only a live trial has a history
+    plan_amendments: None = None
     notes: list[str] = Field(exclude=True)
 
 

@@ -90,7 +90,7 @@ def test_a_dry_run_draws_nothing_and_answers_alike_whatever_the_secret(new_trial
     for trial in trials:
         ok(upload(trial, "enrolments", patients(3)))
     before = head(trials[0])
-    monkeypatch.setattr("gbar.trials.conduct.enrolment.draw", None)
+    monkeypatch.setattr("gbar.trials.conduct.assignments.draw", None)
 
     first, second = (upload(trial, "enrolments", patients(20), dry_run=True) for trial in trials)
 

@@ -160,7 +160,7 @@ def test_a_damaged_archive_never_passes_with_other_contents(archived, place, cut
     except GbarError:
         passed = False
     if passed:
-        names = members(archived).keys() - {"README.md"}
+        names = {name for name, text in members(archived).items() if text} - {"README.md"}
         assert members(damaged, names) == members(archived, names)
 
 

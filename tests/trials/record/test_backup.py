@@ -88,7 +88,7 @@ def test_a_backup_never_overwrites(gbar, source, tmp_path):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
 
 
-def test_a_backup_holds_every_table_but_the_sign_ins(service):
+def test_a_backup_holds_every_table_but_the_sign_ins_and_checkpoints(service):
     with service.database.reading() as connection:
         built = set(inspect(connection).get_table_names())
     assert built - {table.name for table in backup.TABLES} == {
@@ -96,6 +96,7 @@ def test_a_backup_holds_every_table_but_the_sign_ins(service):
         "sign_ins",
         "account_links",
         "attempts",
+        "checkpoints",
     }
 
 

@@ -134,7 +134,7 @@ def test_only_an_exported_head_shows_an_outcome_forged_since_the_last_look(intru
 def test_only_an_exported_head_shows_a_chain_cut_short(intruder, eventful):
     head, last = exported_head(eventful), intruder.rows(tables.outcomes)[-1]["entry"]
     for table in (tables.audit, *tables.HISTORY):
-        if intruder.rows(table)[-1]["entry"] >= last:
+        if any(row["entry"] >= last for row in intruder.rows(table)):
             intruder.delete(table, table.c.entry >= last)
     intruder.reseal()
     assert intruder.problem() is None

@@ -18,6 +18,13 @@ from tests.trials.support import exported_head, lock, run, staged_trial
 GUARDED = (tables.audit, *tables.HISTORY)
 
 
+@pytest.fixture
+def intruder_in(intrude, eventful, supplied):
+    """The intruder of a trial that has rows in a table."""
+    intruders = intrude(eventful), intrude(supplied)
+    return lambda table: next(intruder for intruder in intruders if intruder.rows(table))
+
+
 def test_an_honest_trial_verifies_and_says_how_much_was_checked(service, eventful):
     found = verify_trial(service.database, eventful.id, exported_head(eventful))
     assert (found.problem, found.unchecked) == (None, [])
@@ -103,7 +110,7 @@ def test_a_trial_verifies_while_units_are_being_enrolled(service, trial):
 
 
 @pytest.mark.parametrize("table", GUARDED, ids=lambda table: table.name)
-def test_the_database_refuses_to_change_history(service, eventful, table):
+def test_the_database_refuses_to_change_history(service, eventful, supplied, table):
     name = table.name
     wipe = f"REPLACE INTO {name} SELECT * FROM {name}"
     statements = [f"UPDATE {name} SET entry = entry", f"DELETE FROM {name}"]
@@ -149,8 +156,9 @@ def altered(value):
 
 @settings(max_examples=25)
 @given(data=st.data())
-def test_a_change_to_any_cell_of_history_is_traced_to_its_row(intruder, data):
+def test_a_change_to_any_cell_of_history_is_traced_to_its_row(intruder_in, data):
     table = data.draw(st.sampled_from(GUARDED))
+    intruder = intruder_in(table)
     rows = intruder.rows(table)
     row = rows[data.draw(st.integers(0, 1000)) % len(rows)]
     names = [n for n, value in row.items() if value is not None and n not in ("trial_id", "entry")]
@@ -162,7 +170,8 @@ def test_a_change_to_any_cell_of_history_is_traced_to_its_row(intruder, data):
 
 
 @pytest.mark.parametrize("table", GUARDED, ids=lambda table: table.name)
-def test_a_deleted_row_is_named(intruder, table):
+def test_a_deleted_row_is_named(intruder_in, table):
+    intruder = intruder_in(table)
     entry = intruder.rows(table)[-1]["entry"]
     intruder.delete(table, table.c.entry == entry)
     problem = intruder.problem()
