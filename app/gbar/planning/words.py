@@ -1,6 +1,7 @@
 """A plan in sentences and tables, for the terminal and the report alike."""
 
 import math
+from collections.abc import Sequence
 
 from scipy.special import ndtr
 
@@ -15,6 +16,10 @@ _ESTIMANDS = {
     "rmst_difference": "difference in restricted mean survival time",
     "survival_difference": "difference in survival",
 }
+
+
+def series(items: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def estimand_name(plan: Plan) -> str:
@@ -68,7 +73,7 @@ def methods(plan: Plan) -> str:
         "degrees of freedom."
     )
     if interim := [f"{100 * fraction:.3g}%" for fraction in looks.fractions[:-1]]:
-        when = " and ".join(filter(None, [", ".join(interim[:-1]), interim[-1]]))
+        when = series(interim)
         parts.append(
             f"Interim analysis is planned at {when} of that information. Efficacy boundaries come "
             f"from Lan-DeMets alpha spending of the {_SPENDING[looks.spending]} type, at the "

@@ -1,11 +1,12 @@
 """A methods paragraph, written from the protocol."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from gbar.design.engine import LEAST_OUTCOMES_TO_FIT
 from gbar.design.versions import GROWTH_STARTS_AT
 from gbar.inference.initial import Modelling
 from gbar.learners.means import FOLDS
+from gbar.planning.words import series
 from gbar.protocol import Protocol
 from gbar.protocol.balance import Balancing
 from gbar.web.rendering import counted
@@ -33,7 +34,7 @@ def methods(protocol: Protocol) -> str:
 
 def _allocation(protocol: Protocol) -> Iterator[str]:
     design, (control, *others) = protocol.design, protocol.arms
-    arms = _series([f"{control} (the control)", *others], "or")
+    arms = series([f"{control} (the control)", *others], "or")
     yield f"Participants are randomized individually to {arms}."
     if design.site_probabilities:
         low, high = min(design.site_probabilities.values()), max(design.site_probabilities.values())
@@ -66,7 +67,7 @@ def _shares(protocol: Protocol, how: str = "") -> str:
 def _balance(balancing: Balancing) -> str:
     settings = balancing.settings
     titles = [covariate.title for covariate in balancing.columns.values()]
-    factors = _series(titles + ["the site"] * balancing.by_site)
+    factors = series(titles + ["the site"] * balancing.by_site)
     if settings.method == "blocks":  # their sizes would help a recruiter to predict
         return f"Arms are drawn in permuted blocks{factors and f', stratified by {factors}'}."
     factors = factors or "the arms' sizes"
@@ -83,7 +84,7 @@ def _balance(balancing: Balancing) -> str:
 
 def _adaptation(protocol: Protocol) -> Iterator[str]:
     design, names = protocol.design, [covariate.title for covariate in protocol.covariates]
-    given = f" given {_series(names)}" if names else ""
+    given = f" given {series(names)}" if names else ""
     yield (
         f"{_shares(protocol)} until {counted(design.burn_in, 'participant')} are enrolled and "
         f"each arm has {LEAST_OUTCOMES_TO_FIT} outcomes."
@@ -127,7 +128,7 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
     measure = kind.estimands[kind.default_estimand].title.lower()
     measure += f" at {outcome.horizon_days:g} days" if outcome.horizon_days else ""
     if plan.contrasts:
-        between = f"the arms in each contrast ({_series([one.name for one in plan.contrasts])})"
+        between = f"the arms in each contrast ({series([one.name for one in plan.contrasts])})"
     elif not protocol.is_one_pair:
         between = "each arm and its concurrent controls"
     if protocol.later_stages:
@@ -145,7 +146,7 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
     terms += ["the site"] * (by_site and len(protocol.sites) > 1)
     terms += ["the order of enrolment"] * plan.time_term
     if terms or protocol.later_stages:
-        adjusted = f", adjusted for {_series(terms)}" if terms else ""
+        adjusted = f", adjusted for {series(terms)}" if terms else ""
         model = MODELS[plan.outcome_model]
         if plan.outcome_model == "super_learner":
             yield f"The initial fit is {model}{adjusted}, cross-fitted in {FOLDS} folds."
@@ -179,7 +180,7 @@ def _analysis(protocol: Protocol) -> Iterator[str]:
     )
     if names := [one.title for one in protocol.secondary_outcomes]:
         yield (
-            f"Secondary outcomes ({_series(names)}) are analysed likewise, each with its own ḡ. "
+            f"Secondary outcomes ({series(names)}) are analysed likewise, each with its own ḡ. "
             "They do not steer the design, and are not adjusted for their number."
         )
     if len(protocol.comparisons) > 1:
@@ -197,7 +198,7 @@ def _monitoring(protocol: Protocol) -> Iterator[str]:
     if (looks := plan.schedule) is None:
         yield f"Tests are two-sided at α = {plan.alpha:g}, and no interim looks are planned."
         return
-    shares, size = _series([f"{100 * f:.3g}%" for f in looks.fractions]), protocol.planned_size
+    shares, size = series([f"{100 * f:.3g}%" for f in looks.fractions]), protocol.planned_size
     if plan.by_information:
         most = f", with at most {size:,} participants" if size else ""
         yield f"Looks are planned at {shares} of the information that this needs{most}."
@@ -213,7 +214,3 @@ def _monitoring(protocol: Protocol) -> Iterator[str]:
     )
     if looks.futility:
         yield f"Futility boundaries of {SPENDING[looks.futility]} type spend β, and do not bind."
-
-
-def _series(items: Sequence[str], word: str = "and") -> str:
-    return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

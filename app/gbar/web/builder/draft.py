@@ -12,8 +12,9 @@ from gbar.protocol import Protocol, Value, parse
 from gbar.protocol.files import parse_json
 from gbar.protocol.kinds import KINDS
 from gbar.protocol.values import is_blank
+from gbar.web.builder.questions import Known, Question, Section
 from gbar.web.builder.shapes import Document, gather, spread, starter
-from gbar.web.builder.steps import STEPS, Known, Question, Section
+from gbar.web.builder.steps import STEPS
 
 Answers = dict[str, str]
 
