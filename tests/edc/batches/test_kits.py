@@ -100,3 +100,11 @@ def test_numbers_that_follow_the_arms_are_warned_of_and_shuffled_ones_seldom():
     assert warns("a" * 20 + "b" * 20) and warns("ab" * 20) and not warns("a" * 40)
     chance = random.Random(0)
     assert sum(warns(chance.sample("abc" * 20, 60)) for _ in range(1000)) <= 3
+
+
+def test_a_number_that_a_spreadsheet_formatted_is_refused(http):
+    numbers = ["1001.0", "1.002E+03", '"1,003"', "1E04", "10.05"]
+    rows = "".join(f"{number},low,Oslo,\n" for number in numbers)
+    refusal = KitTrial(http, 0).supply(HEADER + rows).json()
+    assert [problem["row"] for problem in refusal["problems"]] == [2, 3, 4]
+    assert "Save the column as text" in refusal["detail"]

@@ -1,5 +1,6 @@
 """A list of numbered kits, with their arms and sites: all of it or none."""
 
+import re
 from collections.abc import Sequence
 
 from gbar.edc.batches.options import KitOptions
@@ -16,6 +17,9 @@ from gbar.trials.kits.giving import require_kits
 from gbar.trials.kits.stock import Kit
 from gbar.trials.service import Service
 from gbar.trials.state import TrialState
+
+# What a spreadsheet or a data frame makes of 1001. Nobody would find that on a kit's label.
+_REFORMATTED = re.compile(r"\d+\.0+|\d(\.\d+)?e\+\d+|\d\.\d+e\d+|\d{1,3}(,\d{3})+", re.IGNORECASE)
 
 
 class _Named(Value):
@@ -68,6 +72,11 @@ def _kit(row: Row, protocol: Protocol) -> Kit:
         if row.cells.get(name) is None:
             raise InvalidInput(f"{name}: is required, and has no value")
     named = parse(_Named, {name: row.cells.get(name) for name in _Named.model_fields})
+    if _REFORMATTED.fullmatch(named.kit):
+        raise InvalidInput(
+            f"kit: {shown(named.kit)} was formatted as a number. Save the column as text, "
+            "as it is on the labels."
+        )
     site, expires = named.site and protocol.check_site(named.site), row.cells.get("expires")
     return Kit(
         named.kit, choose("arm", row.cells["arm"], protocol.arms), site, expires and expires[:10]
