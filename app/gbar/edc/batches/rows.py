@@ -110,7 +110,7 @@ def read_enrolments(
         site, answer = row.cells.get("site"), row.cells.get("distinct") if takes_distinct else None
         with row.noting_faults():
             if site is not None and not caller.covers(site):
-                raise Forbidden(f"site: got {shown(site)}; this key belongs to {caller.site!r}")
+                raise caller.elsewhere("site", site, caller.site)
             protocol.check_site(caller.site or site)
         answers = _answers(row, criteria)
         # Someone who was turned away may have had nothing measured.

@@ -66,9 +66,12 @@ class Caller:
     def on(self, trial: str | None) -> "Caller":
         """The caller, acting on the trial that a request names."""
         if trial is not None and self.trial not in (None, trial):
-            held = "role" if self.account else "key"
-            raise Forbidden(f"trial: got {shown(trial)}; this {held} belongs to {self.trial!r}")
+            raise self.elsewhere("trial", trial, self.trial)
         return replace(self, trial=self.trial or trial)
+
+    def elsewhere(self, field: str, asked: object, own: str | None) -> Forbidden:
+        held = "role" if self.account else "key"
+        return Forbidden(f"{field}: got {shown(asked)}; this {held} belongs to {own!r}")
 
     def anywhere(self) -> "Caller":
         """An admin, away from the trial that a request names."""

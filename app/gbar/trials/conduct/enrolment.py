@@ -7,7 +7,7 @@ from pydantic import Field
 from sqlalchemy import Table
 
 from gbar.arrays import NO_ARMS, NOT_REACHED
-from gbar.errors import Conflict, Forbidden, InvalidInput, shown
+from gbar.errors import Conflict, InvalidInput, shown
 from gbar.protocol import Covariates, Label
 from gbar.protocol.rules import meets
 from gbar.protocol.values import BlankIsFalse, BlankIsNone, folded
@@ -138,7 +138,7 @@ def _store(
 
 def checked_site(caller: Caller, state: TrialState, site: str | None) -> str | None:
     if site is not None and not caller.covers(site):
-        raise Forbidden(f"site: got {shown(site)}; this key belongs to {caller.site!r}")
+        raise caller.elsewhere("site", site, caller.site)
     return state.protocol.check_site(caller.site or site)
 
 
