@@ -49,7 +49,10 @@ def new_database(request, tmp_path_factory):
 @pytest.fixture(params=DATABASES)
 def empty_database(request, new_database):
     """The URL of a database for this test alone, with no schema yet."""
-    return new_database(request.param)
+    url = new_database(request.param)
+    if request.param == "postgres":  # dropped before it reaches the disk, where removal is slow
+        request.addfinalizer(partial(request.getfixturevalue("postgres").drop, url))
+    return url
 
 
 @pytest.fixture(scope="session", params=DATABASES)
