@@ -32,7 +32,7 @@ from tests.support.server import Server
 from tests.support.trials import ADMIN_KEY, bearer, ok
 
 SMALL, LARGE = 10_000, 100_000
-ROUNDS, REFITS = 300, 5
+ROUNDS, REFITS = 300, 15
 LEAN = {"design": {"balance": {"method": "lean"}}}
 missed: list[str] = []
 
