@@ -40,9 +40,9 @@ def test_the_examples_run(tmp_path):
             command, cwd=tmp_path, env=environment, capture_output=True, text=True
         )
         assert done.returncode == 0, done.stdout + done.stderr
-        assert [entry["action"] for entry in trail(trial, "admin")[-11:]] == [
+        assert [entry["action"] for entry in trail(trial, "admin")[-10:]] == [
             *("key_issued", "arm_dispensed", "key_revoked", "protocol_amended"),
             *("protocol_amended", "protocol_amended", "covariates_corrected", "unit_corrected"),
-            *("look_taken", "unblinded_read", "unblinded_read"),
+            *("look_taken", "unblinded_read"),
         ]
     assert done.stdout.count("throat-pain: verified") == 3
