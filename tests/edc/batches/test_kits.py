@@ -108,3 +108,10 @@ def test_a_number_that_a_spreadsheet_formatted_is_refused(http):
     refusal = KitTrial(http, 0).supply(HEADER + rows).json()
     assert [problem["row"] for problem in refusal["problems"]] == [2, 3, 4]
     assert "Save the column as text" in refusal["detail"]
+
+
+def test_a_databases_last_instant_is_a_date_and_a_later_one_is_a_fault(http):
+    trial = KitTrial(http, 0)
+    ok(trial.supply(HEADER + "1,low,Oslo,9999-12-31 23:59:59.9999999"))
+    assert trial.kits()["1"]["expires"] == "9999-12-31"
+    assert "a date" in faults(trial.supply(HEADER + "2,low,Oslo,9999-12-31T23:59-05:00"))[2]

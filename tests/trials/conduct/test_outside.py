@@ -60,6 +60,10 @@ def test_every_patient_keeps_their_arm_when_the_last_50_enrolments_are_lost(
         rows = trial.export()
         arms = {row["unit_id"]: row["arm"] for row in rows}
         assert all(arms[row["unit_id"]] == row["arm"] for row in truth)
+        # To the microsecond, which also puts the lost ones back in their order.
+        assert [(row["unit_id"], row["enrolled_at"]) for row in rows[:90]] == [
+            (row["unit_id"], row["enrolled_at"]) for row in truth
+        ]
         assert [row["assigned_outside"] for row in rows] == [""] * 40 + ["lost"] * 50 + [""] * 10
         again = ok(trial.enroll("u60", age=truth[60]["age"]), 200)
         assert (again["arm"], again["outside"]) == (truth[60]["arm"], "lost")
