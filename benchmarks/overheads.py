@@ -26,7 +26,7 @@ from tests.support.postgres import Postgres
 from tests.support.server import Server
 from tests.support.trials import ADMIN_KEY
 
-ROUNDS, RESTARTS, SIMULATIONS = 200, 3, 3
+ROUNDS, RESTARTS, SIMULATIONS, TRIALS = 200, 3, 3, 64
 TWELVE = ["control", *(f"{('treatment', 'other')[arm % 2]} {arm}" for arm in range(11))]
 VARIANTS = {"lean": {"design": {"balance": {"method": "lean"}}}, "twelve": {"arms": TWELVE}}
 
@@ -38,14 +38,16 @@ trial.build(trial.Service(Database({url!r})), "plain{size}", {size})
 """
 _SIMULATE = """
 import time
-from tests.support.simulated import one_trial, scenario
-chosen = scenario("paper", design={design!r}, sizes=[{size}])
-one_trial(chosen)
+from gbar.simulation.patients import FormulaPopulation
+from gbar.simulation.replications import Study, replicate
+from tests.support.simulated import scenario
+chosen = scenario({name!r}, **{changes!r}).model_copy(update={alone!r})
+replicate(Study(chosen, FormulaPopulation(chosen), 1, 0), 1)
 started = time.process_time()
-for seed in range({trials}):
-    one_trial(chosen, seed=seed)
+replicate(Study(chosen, FormulaPopulation(chosen), {trials}, 1), 1)
 print((time.process_time() - started) / {trials})
 """
+_ALONE = {"designs": ("gbar_neyman",), "compare": False}
 
 
 def run_in(checkout: Path, code: str) -> str:
@@ -138,11 +140,13 @@ def after_a_start(postgres: Postgres, release: Path, old_url: str, size: int) ->
 
 def simulated(release: Path) -> None:
     every_unit = {"burn_in": 40, "refit_every": 1, "min_probability": 0.1}
-    for name, design, size, trials, limit in (
-        ("The paper's trial", {}, 3250, 30, 1.1),
-        ("A trial of 400, refitted at every enrolment", every_unit, 400, 2, 1 / 3),
+    small = {"design": every_unit, "sizes": [400]}
+    for name, base, changes, limit in (
+        ("The paper's trial", "paper", {"sizes": [3250]}, 1.1),
+        ("A trial of 400, refitted at every enrolment", "paper", small, 1 / 3),
+        ("The same with a binary outcome", "rare_events", small, 1 / 3),
     ):
-        code = _SIMULATE.format(design=design, size=size, trials=trials)
+        code = _SIMULATE.format(name=base, changes=changes, alone=_ALONE, trials=TRIALS)
         checkouts = Path(__file__).parents[1], release
         seconds = [[float(run_in(own, code)) for own in checkouts] for _ in range(SIMULATIONS)]
         costs = dict(zip(("simulated", "released"), 1000 * np.min(seconds, axis=0), strict=True))

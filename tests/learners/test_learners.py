@@ -63,6 +63,15 @@ def test_glms_match_statsmodels(rng, link):
     assert penalised_glm(design, y, np.zeros(4), link) == pytest.approx(expected, abs=1e-4)
 
 
+def test_each_of_a_stack_of_glms_gets_the_fit_that_it_would_get_alone(rng):
+    """They need from one step to a dozen."""
+    designs = np.array([sm.add_constant(rng.normal(size=(80, 2))) for _ in range(4)])
+    y = 1.0 * (rng.random((4, 80)) < expit(designs[..., 1] * [[0], [1], [50], [0]] - 2))
+    y[3], penalties = 0, np.tile([0, 0.01, 0.01], (4, 1))
+    alone = [penalised_glm(*own, "logit") for own in zip(designs, y, penalties, strict=True)]
+    assert penalised_glm(designs, y, penalties, "logit") == pytest.approx(np.array(alone))
+
+
 def test_a_penalised_logistic_fit_matches_scikit_learn(rng):
     x = rng.normal(size=(200, 3))
     y = 1.0 * (rng.random(200) < expit(x @ [1, -1, 0]))

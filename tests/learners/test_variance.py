@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gbar.design.fitting import design_basis, fit_variances
+from gbar.design.fitting import Lesson, design_basis, fit_variances
 from gbar.learners.variance import variances
 
 
@@ -17,7 +17,8 @@ def fitted_sds(covariates, arm, y, link="identity", levels=None):
     levels = levels or [0] * covariates.shape[1]
     basis = design_basis(covariates, levels, [False] * len(levels), 0)
     features = basis.expand(covariates)
-    (model,) = fit_variances([features], [basis.layout], arm[:, None], y, link, len(set(arm)))
+    lesson = Lesson([basis], [features], np.arange(len(y)), arm[:, None], y, designs=None)
+    ((model,),) = fit_variances([lesson], link, len(set(arm)))
     return np.sqrt(variances(model, features))
 
 

@@ -34,7 +34,7 @@ class Cohort:
         """The row of each correction of covariates, in order."""
 
     def __len__(self) -> int:
-        return len(self.outcomes)
+        return len(self._columns["outcomes"].rows)
 
     @property
     def as_randomized(self) -> Floats:
@@ -119,17 +119,18 @@ class Cohort:
 
     def enroll(self, count: int) -> Ints:
         """Add rows, for `observe` and `assign` to fill."""
+        start = len(self)
         for column in self._columns.values():
             column.add(count)
-        return np.arange(len(self) - count, len(self))
+        return np.arange(start, start + count)
 
     def columns(self, stage: int) -> slice:
         """Where the covariates that become known at `stage` are kept."""
         return slice(self._widths[stage], self._widths[stage + 1])
 
-    def observe(self, rows: Ints, stage: int, covariates: Floats) -> None:
-        self.as_randomized[rows, self.columns(stage)] = covariates
-        self.covariates[rows, self.columns(stage)] = covariates
+    def observe(self, rows: Ints | slice, stage: int, covariates: Floats) -> None:
+        place = rows, self.columns(stage)
+        self.as_randomized[place] = self.covariates[place] = covariates
 
     def assign(
         self,
@@ -154,7 +155,7 @@ class Cohort:
         changed: Any = False
         for column, new in zip(self.results(outcome), (values, extents), strict=True):
             old = column[rows]
-            changed |= (old != new) & ~(np.isnan(old) & np.isnan(new))
+            changed |= (old != new) & ~np.isnan(np.fmax(old, new))  # unless both are NaN
             column[rows] = new
         if outcome is None:
             self.changes += int(np.count_nonzero(changed))

@@ -1,14 +1,14 @@
 """What a design learns from the outcomes in hand."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gbar.arrays import NOT_RANDOMIZED, Floats, Ints, given
 from gbar.learners.additive import ArmModel, Caution, Regression
-from gbar.learners.basis import Basis, Layout
+from gbar.learners.basis import Basis
 from gbar.learners.ridge import Link
 from gbar.learners.screening import Screening
 from gbar.learners.terms import NumberTerm
@@ -31,72 +31,89 @@ def design_basis(
     return Basis(terms, stage)
 
 
-def fit_variances(
-    features: Sequence[Floats],
-    layouts: Sequence[Layout],
-    arms: Ints,
-    y: Floats,
-    link: Link,
-    arm_count: int,
-) -> list[ArmModel]:
-    """For each stage, a model of the quantity whose square root each arm's share should follow.
+class Lesson(NamedTuple):
+    """What one fit learns from: the units in `rows`, which have an outcome."""
+
+    bases: Sequence[Basis]  # by stage
+    features: Sequence[Floats]  # by stage, of every unit
+    rows: Ints
+    arms: Ints  # rows × stages
+    y: Floats
+    designs: Floats  # every unit's g at the first stage
+
+    @property
+    def shape(self) -> tuple[object, ...]:
+        """Lessons of one shape can be fitted together. It starts with their size."""
+        shape: list[object] = [len(self.rows), self.bases[0].shape]
+        for stage, basis in enumerate(self.bases[1:], start=1):
+            arm = self.arms[:, stage]
+            shape += [basis.shape, np.sum(arm >= 0), np.sum(arm == NOT_RANDOMIZED)]
+        return tuple(shape)
+
+
+def fit_variances(lessons: Sequence[Lesson], link: Link, arm_count: int) -> list[list[ArmModel]]:
+    """For each lesson and stage, a model of the quantity whose root each arm's share should follow.
 
     At the last stage that is the outcome's variance. At an earlier one it is what the arm adds to
     the summed variance of the embedded regimes' means, if later stages are allocated at their best:
 
         E[(σ(0,H) + σ(1,H))² | arm, history] + Σ_regimes Var[Q̄(regime, H) | arm, history]
-
-    Units whose `y` is NaN are left out.
     """
-    known = ~np.isnan(y)
-    seen = y[known]
-    low, high = (0.0, 1.0) if link == "logit" else (float(seen.min()), float(seen.max()))
-    span = high - low or 1.0
-    means = ((y - low) / span)[None]  # the regimes of the stages still to come × units
+    bases, features, *by_unit, _ = zip(*lessons, strict=True)
+    rows, arms, y = map(np.array, by_unit)
+    trials, span = len(lessons), np.ones((len(lessons), 1))
+    if link != "logit":
+        y -= y.min(axis=1, keepdims=True)
+        span = y.max(axis=1, keepdims=True)
+        span[span == 0] = 1.0
+    means = (y / span)[None]  # the regimes of the stages still to come × trials × units
     cost: Floats | None = None
-    models: list[ArmModel] = []
-    for stage in reversed(range(len(features))):
-        x, arm = features[stage], arms[:, stage]
+    models: list[list[ArmModel]] = [[] for _ in lessons]
+    for stage in reversed(range(arms.shape[2])):
+        x, arm = [own[stage] for own in features], arms[:, :, stage].astype(np.intp)
         groups = {True: arm >= 0}
         if stage:
             groups[False] = arm == NOT_RANDOMIZED
             # A unit whose outcome came before this stage keeps its mean, and costs nothing more.
-            earlier_means, earlier_cost = np.tile(means, (arm_count, 1)), np.zeros(len(y))
+            earlier_means, earlier_cost = np.tile(means, (arm_count, 1, 1)), np.zeros(y.shape)
         for randomized, members in groups.items():
-            if not len(rows := (members & known).nonzero()[0]):
+            if not (places := members.ravel().nonzero()[0].reshape(trials, -1)).size:
                 continue
-            own = arm.take(rows).astype(np.intp) if randomized else np.zeros_like(rows)
-            screening = Screening(x, rows, own, layouts[stage], arm_count)
-            targets = means.take(rows, axis=1)
+            units, own = rows.take(places), arm.take(places) * randomized
+            screening = Screening(x, units, own, bases[0][stage].layout, arm_count)
+            targets = means.reshape(len(means), -1).take(places, axis=1)
             if cost is None and link == "logit":
                 spread = screen_risk(screening, targets[0])
                 fits = [spread]
             else:
-                fits, spread = screen_spread(
-                    screening, targets, None if cost is None else cost[rows]
-                )
+                costs = None if cost is None else cost.take(places)
+                fits, spread = screen_spread(screening, targets, costs)
             if randomized:
-                models.append(screening.model(spread, offset=2 * math.log(span)))
+                fitted = screening.models(spread, offsets=2 * np.log(span))
+                models = [[model, *later] for model, later in zip(fitted, models, strict=True)]
             if stage:
-                predicted = [screening.model(fit).predict(x[rows]).T for fit in fits]
-                earlier_means[:, rows] = np.stack(predicted, axis=1).reshape(-1, len(rows))
-                # A unit that is not randomized again informs both regimes at no extra cost.
-                deviations = np.sqrt(variances(screening.model(spread), x[rows])).sum(axis=1)
-                earlier_cost[rows] = deviations**2 / (1 if randomized else arm_count)
+                found = zip(*map(screening.models, (spread, *fits)), strict=True)
+                for trial, (of_spread, *of_means) in enumerate(found):
+                    at, mine = x[trial][units[trial]], members[trial]
+                    predicted = np.stack([model.predict(at).T for model in of_means], axis=1)
+                    earlier_means[:, trial, mine] = predicted.reshape(-1, len(at))
+                    # A unit that is not randomized again informs both regimes at no extra cost.
+                    deviations = np.sqrt(variances(of_spread, at)).sum(axis=1)
+                    earlier_cost[trial, mine] = deviations**2 / (1 if randomized else arm_count)
         if stage:
             means, cost = earlier_means, earlier_cost
-    return models[::-1]
+    return models
 
 
-def fit_benefit(
-    features: Floats, layout: Layout, arm: Ints, probability: Floats, benefit: Floats
-) -> ArmModel:
-    """The conditional average treatment effect, fitted on doubly robust pseudo-outcomes."""
+def fit_benefit(lesson: Lesson, scale: float) -> ArmModel:
+    """The conditional average treatment effect times `scale`, on doubly robust pseudo-outcomes."""
+    features, layout = lesson.features[0][lesson.rows], lesson.bases[0].layout
+    arm, benefit = lesson.arms[:, 0], lesson.y * scale
     span = np.ptp(benefit) or 1.0
     y = (benefit - benefit.min()) / span
     caution = Caution.uniform(layout, arm=0, shared=1, interaction=1)
     means = Regression.of(features, arm, layout).fit(y, "identity", caution).predict(features)
-    chance = np.maximum(np.where(arm, probability, 1 - probability), _LEAST_WEIGHTED_PROBABILITY)
+    chance = np.maximum(given(lesson.designs[lesson.rows], arm), _LEAST_WEIGHTED_PROBABILITY)
     residual = y - given(means, arm)
     pseudo = means[:, 1] - means[:, 0] + (2 * arm - 1) * residual / chance
     effect = Regression.of(features, np.zeros_like(arm), layout).fit(pseudo, "identity", caution)

@@ -1,5 +1,6 @@
 """A run of enrolments with one set of open arms. The recursion starts afresh in each."""
 
+import sys
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
@@ -50,9 +51,15 @@ class Period:
         other._stacks = [*self._stacks[:-1], *(stack.copy() for stack in self._stacks[-1:])]
         return other
 
-    def walk(self, stage: int, covariates: Floats, arms: Ints, count: int) -> Iterator[Fields]:
-        """The first `count` versions, at units with these covariates and earlier arms."""
-        return self._walk(self.versions[:count], stage, covariates, arms, Sums())
+    def walk(
+        self, stage: int, covariates: Floats, arms: Ints, count: int | None = None
+    ) -> Iterator[Fields]:
+        """The first `count` versions, at units with these covariates and earlier arms.
+
+        With no `count`, a walk that waits at the latest version can go on when there is another.
+        """
+        versions = self.versions if count is None else self.versions[:count]
+        return self._walk(versions, stage, covariates, arms, Sums())
 
     def last(self, stage: int, covariates: Floats, arms: Ints, count: int) -> Fields:
         """The last of `walk`, by a shortcut where a live enrolment can take one."""
@@ -143,7 +150,8 @@ class Period:
                 offset, sign = offset.item(), sign.item()
             earlier = self.walk(stage - 1, covariates, arms, len(versions))
             reaches = (reach * (offset + sign * issued) for _, _, _, issued, reach, *_ in earlier)
-        fits = range(versions[0].fit or 1, (versions[-1].fit or 0) + 1)
+        end = sys.maxsize if versions is self.versions else (versions[-1].fit or 0) + 1
+        fits = range(versions[0].fit or 1, end)
         blocks = self._fitted(stage, covariates, arms, fits)
         fitted = chain.from_iterable(
             block.ravel().tolist() if single else block for block in blocks

@@ -15,6 +15,7 @@ import numpy as np
 from gbar.arrays import NOT_RANDOMIZED, Floats, Ints
 from gbar.design.cohort import Cohort
 from gbar.design.engine import Engine
+from gbar.design.lockstep import Run, run_together, trials_at_once
 from gbar.protocol import Protocol
 
 _TIE = 1e-9  # statistics that differ by rounding alone are equal
@@ -41,10 +42,14 @@ class Rerun:
     def __init__(self, course: Course, draws: Floats) -> None:
         """`draws` are uniform, as units × stages."""
         self._course, self._draws = course, draws
-        self.engine = Engine(course.protocols[0][1])
+        self.engine = Engine(course.protocols[0][1], course.cohort.as_randomized)
         self._site_names = course.cohort.site_names
 
     def run(self) -> Engine:
+        run_together([self.steps()])
+        return self.engine
+
+    def steps(self) -> Run:
         engine, cohort, real = self.engine, self.engine.cohort, self._course.cohort
         learns = any(p.design.kind != "fixed" for _, p in self._course.protocols)
         events = deque(self._course.events if learns or real.arms.shape[1] > 1 else ())
@@ -53,6 +58,7 @@ class Rerun:
             engine.amend(protocol)
             while len(cohort) < end:
                 self._catch_up(events)
+                yield engine
                 if issue := engine.due():
                     engine.ledger.adopt(issue)
                 version = engine.ledger.versions[-1]
@@ -62,7 +68,6 @@ class Rerun:
                 self._randomize(rows, 0, version.number)
         self._catch_up(events)
         cohort.share_data(real)
-        return engine
 
     def record(self, row: int, value: float, extent: float = np.nan) -> None:
         self.engine.cohort.record(row, value, extent)
@@ -91,8 +96,7 @@ class Rerun:
             sites = real.sites[rows].tolist()
             designs = np.array([version.at_site(self._site_names[site]) for site in sites])
         else:
-            step = ledger.step(stage, cohort.as_randomized[rows], cohort.arms[rows], number)
-            designs = np.broadcast_to(step.probabilities, (len(rows), ledger.arm_count))
+            designs = self.engine.designs(rows, stage, number)
         self.engine.randomize(rows, stage, designs, self._draws[rows, stage])
 
 
@@ -104,5 +108,9 @@ def p_value(course: Course, statistic: Callable[[Engine], float], observed: floa
     draws = course.cohort.draws
     seed = int.from_bytes(hashlib.sha256(draws[:, 0].astype("<f8").tobytes()).digest())
     rng, least = np.random.default_rng(seed), observed - _TIE * abs(observed)
-    reruns = (Rerun(course, rng.random(draws.shape)).run() for _ in range(n))
-    return (1 + sum(bool(statistic(engine) >= least) for engine in reruns)) / (1 + n)
+    count, size = 1, trials_at_once(len(draws))
+    for done in range(0, n, size):
+        reruns = [Rerun(course, rng.random(draws.shape)) for _ in range(min(size, n - done))]
+        run_together(rerun.steps() for rerun in reruns)
+        count += sum(bool(statistic(rerun.engine) >= least) for rerun in reruns)
+    return count / (1 + n)

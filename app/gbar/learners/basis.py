@@ -41,10 +41,11 @@ class Layout:
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     @cached_property
-    def owners(self) -> Ints:
-        """Each column's covariate, counting the intercept as the first."""
+    def same_covariate(self) -> Floats:
+        """Columns × columns: 1 where both belong to one covariate."""
         groups = self.groups or [1] * len(self.sizes)
-        return np.repeat(np.arange(len(groups)), groups)[self.block_of]
+        owners = np.repeat(np.arange(len(groups)), groups)[self.block_of]
+        return 1.0 * (owners[:, None] == owners)
 
     @cached_property
     def pooling(self) -> Floats:
@@ -144,6 +145,11 @@ class Basis:
     def layout(self) -> Layout:
         groups = [1, *(len(term.blocks) for term in self.terms)]
         return Layout.of(self.blocks, groups * 2**self.earlier_stages)
+
+    @cached_property
+    def shape(self) -> tuple[tuple[int, ...], ...]:
+        """The sizes of each term's blocks."""
+        return tuple(tuple(map(len, term.blocks)) for term in self.terms)
 
     @cached_property
     def _stacked(self) -> _Stacked:

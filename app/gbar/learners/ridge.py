@@ -5,13 +5,13 @@ statsmodels take longer than that to check their inputs. The tests compare the f
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg.lapack import dposv
-from scipy.special import expit
 
 from gbar.arrays import Floats, Ints
 from gbar.learners.basis import Layout
@@ -35,6 +35,12 @@ class Selection:
 
 
 def solve(matrix: Floats, vector: Floats) -> Floats:
+    """Of one positive definite system, or of a stack of them."""
+    if matrix.ndim > 2:
+        if len(matrix) > 1:
+            with suppress(np.linalg.LinAlgError):
+                return np.linalg.solve(matrix, vector[..., None])[..., 0]
+        return np.array(list(map(solve, matrix, vector)))
     _, solution, failed = dposv(matrix, vector)
     return np.linalg.lstsq(matrix, vector)[0] if failed else solution
 
@@ -103,43 +109,44 @@ class Ridge:
 
 def _weighted_gram(design: Floats, weight: Floats) -> Floats:
     gram: Any = 0.0
-    for start in range(0, len(design), ROWS_AT_ONCE):
+    for start in range(0, weight.shape[-1], ROWS_AT_ONCE):
         rows = slice(start, start + ROWS_AT_ONCE)
-        gram += (design[rows].T * weight[rows]) @ design[rows]
+        gram += (design.mT[..., rows] * weight[..., None, rows]) @ design[..., rows, :]
     return gram
 
 
 def penalised_glm(design: Floats, y: Floats, penalties: Floats, link: Link) -> Floats:
     """Logistic ("logit") or Gamma ("log") regression by damped Newton steps.
 
-    The first column is the intercept, and the others are centred.
+    The first column is the intercept, and the others are centred. Given a stack of designs, each
+    has its own fit.
     """
 
-    def evaluate(coefficients: Floats) -> tuple[float, Floats, Floats]:
-        eta = np.minimum(np.maximum(design @ coefficients, -60), 60)
-        penalty = float(penalties @ coefficients**2) / 2
+    def evaluate(coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        eta = np.minimum(np.maximum((design @ coefficients[..., None])[..., 0], -60), 60)
+        penalty = np.vecdot(penalties * coefficients, coefficients) / 2
         if link == "log":
             ratio = y * np.exp(-eta)
-            return float((ratio + eta).sum()) + penalty, ratio - 1, ratio
-        mean = expit(eta)
-        loss = float((np.log1p(np.exp(eta)) - y * eta).sum())
-        return loss + penalty, y - mean, mean * (1 - mean)
+            return (ratio + eta).sum(axis=-1) + penalty, ratio - 1, ratio
+        rest = 1 / (1 + np.exp(eta))
+        loss = penalty - np.log(rest).sum(axis=-1) - np.vecdot(y, eta)
+        return loss, y - (mean := 1 - rest), mean * rest
 
-    coefficients = np.zeros(design.shape[1])
-    mean = y.sum() / len(y)
-    coefficients[0] = np.log(mean if link == "log" else (mean + 1e-9) / (1 - mean + 1e-9))
+    coefficients, mean = np.zeros(penalties.shape), y.sum(axis=-1) / y.shape[-1]
+    coefficients[..., 0] = np.log(mean if link == "log" else (mean + 1e-9) / (1 - mean + 1e-9))
     loss, residual, weight = evaluate(coefficients)
-    ridge = np.diag(penalties)
+    ridge, goes_on = penalties[..., None] * np.eye(penalties.shape[-1]), np.ones(mean.shape, bool)
     for _ in range(50):
-        gradient = residual @ design - penalties * coefficients
-        step = solve(_weighted_gram(design, weight) + ridge, gradient)
-        if gradient @ step < 1e-3:  # within a thirtieth of a standard error, before this step
+        gradient = (residual[..., None, :] @ design)[..., 0, :] - penalties * coefficients
+        step = solve(_weighted_gram(design, weight) + ridge, gradient) * goes_on[..., None]
+        # A fit within a thirtieth of a standard error takes this step and no other.
+        if not (goes_on := np.vecdot(gradient, step) >= 1e-3).any():
             return coefficients + step
         for _ in range(30):
             attempt = evaluate(coefficients + step)
-            if attempt[0] <= loss:
+            if not (is_worse := (attempt[0] > loss) & goes_on).any():
                 break
-            step /= 2
+            step /= 1 + is_worse[..., None]
         coefficients = coefficients + step
         loss, residual, weight = attempt
     return coefficients

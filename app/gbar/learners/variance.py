@@ -6,6 +6,8 @@ noise keeps its shape.
 
 An arm that starts with few events looks quiet, gets fewer patients and stays underestimated. So
 the bar for a difference rises when a few outcomes carry the variance, and the fit moves little.
+
+As in `screening`, an array's first axis is the trial, and its last the unit.
 """
 
 import math
@@ -18,7 +20,7 @@ from gbar.arrays import Floats, Ints
 from gbar.learners.additive import ArmModel
 from gbar.learners.basis import Layout
 from gbar.learners.ridge import FIRMNESS
-from gbar.learners.screening import Screening, Sparse
+from gbar.learners.screening import Screening, Sparse, mean
 
 # A bar is the z² that a term must pass to enter.
 _BAR = 4.0
@@ -55,34 +57,33 @@ class _Bars(NamedTuple):
 def screen_spread(
     screening: Screening, targets: Floats, cost: Floats | None = None
 ) -> tuple[list[Sparse], Sparse]:
-    """The mean of each row of `targets`, and a log-linear model of their summed variance.
+    """The mean of each of the `targets`, and a log-linear model of their summed variance.
 
     The targets span about 1. Each unit's `cost` is added to its squared residuals; with no cost,
     the outcome is the only target.
     """
-    table = _bars(screening.layout, len(screening.counts))
+    table = _bars(screening.layout, screening.arm_count)
     means = [screening.fit(y, table.mean, rounds=3, free_arms=True) for y in targets]
     squares, sizes = _misfit(screening, targets, means, cost, 1.0)
-    bars = table.spread + table.rise * (_FEW_SQUARES * len(screening.counts) / _effective(squares))
+    few = _FEW_SQUARES * screening.arm_count / _effective(squares)
+    bars = table.spread + table.rise * few[:, None]
     rough = screening.fit(_logs(sizes), bars, rounds=2, relief=table.relief)
-    if len(rough.columns) > 1 and _deviation(rough.fitted) > _UNEVEN:
+    if (is_uneven := _deviation(rough.fitted) > _UNEVEN).any():
         # The noisy units have bent the mean, and the shift has drowned the quiet ones.
-        spread = np.exp(rough.fitted)
-        weights = float(spread.sum()) / len(squares) / spread
+        spread = np.exp(logs := rough.fitted * is_uneven)
+        weights = mean(spread) / spread
         means = [screening.weighted(*pair, weights) for pair in zip(means, targets, strict=True)]
         squares, sizes = _misfit(screening, targets, means, cost, np.sqrt(weights))
-        rough = screening.fit(rough.fitted + _logs(sizes), bars, rounds=2, relief=table.relief)
-    if (
-        len(rough.columns) > 1
-    ):  # the more of a term the logs kept, the lower its bar for the squares
-        dropped = 1 / (1 + rough.signal * (1 + FIRMNESS * rough.signal))
-        bars = table.confirming + (bars - table.confirming) * (dropped * dropped)
+        rough = screening.fit(logs + _logs(sizes), bars, rounds=2, relief=table.relief)
+    # The more of a term the logs kept, the lower its bar for the squares.
+    dropped = 1 / (1 + rough.signal * (1 + FIRMNESS * rough.signal))
+    bars = table.confirming + (bars - table.confirming) * (dropped * dropped)
     return means, _confirmed(screening, rough, squares, bars)
 
 
 def screen_risk(screening: Screening, y: Floats) -> Sparse:
     """A binary outcome's mean p, whose variance is p(1 − p)."""
-    bars = _bars(screening.layout, len(screening.counts))
+    bars = _bars(screening.layout, screening.arm_count)
     return screening.logistic(screening.fit(y, bars.risk, rounds=2, relief=bars.relief), y)
 
 
@@ -100,17 +101,17 @@ def _misfit(
     scale: Floats | float,
 ) -> tuple[Floats, Floats]:
     """Each unit's squares, and the size of its residuals once multiplied by `scale`."""
-    residuals = [y - mean.fitted for y, mean in zip(targets, means, strict=True)]
+    residuals = [y - fit.fitted for y, fit in zip(targets, means, strict=True)]
     if cost is None:
         squares = residuals[0] * residuals[0] * screening.inflation
-        sizes = _distances(screening.arm, residuals[0] * scale)
+        sizes = _distances(screening.groups, residuals[0] * scale)
     else:
         squares = cost + np.square(residuals).sum(axis=0) * screening.inflation
         sizes = np.sqrt(squares) * scale
-    return squares + (_FLOOR * float(squares.sum()) / len(squares) + _TINY), sizes
+    return squares + (_FLOOR * mean(squares) + _TINY), sizes
 
 
-def _distances(arm: Ints, residuals: Floats) -> Floats:
+def _distances(groups: Ints, residuals: Floats) -> Floats:
     """How far each residual lies from the bulk of its arm's.
 
     Skewed residuals crowd to one side of 0, by as much as a few large outcomes pull the mean.
@@ -119,8 +120,9 @@ def _distances(arm: Ints, residuals: Floats) -> Floats:
     shift, centred = _squared_shift(np.abs(residuals)), residuals
     for _ in range(2):  # steps toward each arm's Cauchy M-estimate of location
         weights = 1 / (shift + centred * centred)
-        sums, totals = np.bincount(arm, weights * residuals), np.bincount(arm, weights)
-        centred = residuals - sums.take(arm) / totals.take(arm)
+        sums = np.bincount(groups.ravel(), (weights * residuals).ravel())
+        totals = np.bincount(groups.ravel(), weights.ravel())
+        centred = residuals - (sums / (totals + _TINY)).take(groups)
     return np.abs(centred)
 
 
@@ -128,8 +130,8 @@ def _logs(sizes: Floats) -> Floats:
     return _STRETCH * np.log(sizes * sizes + _squared_shift(sizes))
 
 
-def _squared_shift(sizes: Floats) -> float:
-    return (_SHIFT * float(sizes.sum()) / len(sizes)) ** 2 + _TINY
+def _squared_shift(sizes: Floats) -> Floats:
+    return np.square(_SHIFT * mean(sizes)) + _TINY
 
 
 def _confirmed(screening: Screening, fit: Sparse, squares: Floats, bars: Floats) -> Sparse:
@@ -137,32 +139,38 @@ def _confirmed(screening: Screening, fit: Sparse, squares: Floats, bars: Floats)
 
     One step cannot lower an arm's variance without limit, however few events it has had.
     """
-    count, enough = len(squares), _ENOUGH_SQUARES * len(screening.counts)
+    cap, enough = _CAP * math.sqrt(squares.shape[1]), _ENOUGH_SQUARES * screening.arm_count
     # Where few events carry the variance, an arm that lacks them may only have been lucky.
-    inverse, mean = np.exp(-fit.fitted), float(squares.sum()) / count
-    padded = squares + _EXTRA_SQUARES * mean / _effective(squares * inverse)
+    before, inverse = fit.fitted, np.exp(-fit.fitted)
+    padded = squares + _EXTRA_SQUARES * mean(squares) / _effective(squares * inverse)
     ratios = padded * inverse
     for _ in range(_MOST_STEPS):
-        before = fit.fitted
-        capped = np.minimum(ratios, _CAP * float(ratios.sum()) / math.sqrt(count))
-        fit = screening.fit(before + capped * (count / float(capped.sum())), bars, rounds=2)
-        ratios = padded * (inverse := np.exp(-fit.fitted))
-        is_weak = len(fit.columns) == 1 or _effective(squares * inverse) < enough
-        if is_weak or _deviation(fit.fitted - before) < _SMALL_STEP:
+        capped = np.minimum(ratios, cap * mean(ratios))
+        fit = screening.fit(before + capped / mean(capped), bars, rounds=2)
+        inverse = np.exp(-fit.fitted)
+        goes_on = _deviation(fit.fitted - before) >= _SMALL_STEP
+        if goes_on.any():
+            has_terms = np.count_nonzero(fit.signal, (1, 2))[:, None] > 1
+            goes_on &= has_terms & (_effective(squares * inverse) >= enough)
+        if not goes_on.any():
             break
-    fit.coefficients[0] += math.log(float(ratios.sum()) / count)
+        # A trial that has finished takes the same step again.
+        before = np.where(goes_on, fit.fitted, before)
+        ratios = np.where(goes_on, padded * inverse, ratios)
+    fit.coefficients[:, :1] += np.log(mean(padded * inverse))
     return fit._replace(link="log")
 
 
-def _effective(squares: Floats) -> float:
+def _effective(squares: Floats) -> Floats:
     """Kish's count: a third of the units under normal noise, or about the number of rare events."""
-    return float(squares.sum()) ** 2 / float(squares.dot(squares))
+    total = np.add.reduce(squares, 1)
+    return (total * total / np.vecdot(squares, squares))[:, None]
 
 
-def _deviation(values: Floats) -> float:
-    """`values.std()`, in a fifth of the time."""
-    centred = values - float(values.sum()) / len(values)
-    return math.sqrt(float(centred.dot(centred)) / len(values))
+def _deviation(values: Floats) -> Floats:
+    """Each trial's SD, in a third of the time of `values.std`."""
+    centred = values - mean(values)
+    return np.sqrt(np.vecdot(centred, centred) / values.shape[1])[:, None]
 
 
 @lru_cache(32)

@@ -26,12 +26,13 @@ class Trial(NamedTuple):
     ) -> tuple[Floats, Floats]:
         """These units' values and extents. The `day` matters only to a time to event."""
         own = self.paths[rows], rows
-        values, extents, lost = patients.outcomes[own], patients.extents[own], patients.losses[own]
+        values, extents = patients.outcomes[own], patients.extents[own]
         if patients.are_followed_up:
-            until = np.minimum(lost, day - scenario.entry_days(rows))
+            until = np.minimum(patients.losses[own], day - scenario.entry_days(rows))
             values, extents = kinds.reported(extents, until, scenario.visit_days)
-        followed = self.followed[rows]
-        return np.where(followed, values, np.nan), np.where(followed, extents, np.nan)
+        lost = ~self.followed[rows]
+        values[lost] = extents[lost] = np.nan
+        return values, extents
 
 
 def conduct(scenario: Scenario, variant: Variant, patients: Patients, draws: Floats) -> Trial:
@@ -42,67 +43,67 @@ def conduct(scenario: Scenario, variant: Variant, patients: Patients, draws: Flo
 def stepwise(
     scenario: Scenario, variant: Variant, patients: Patients, draws: Floats
 ) -> Iterator[Trial]:
-    """The trial after each version. An outcome comes `delay` enrolments later, or day by day.
+    """The trial before each version, and at its end.
 
-    `draws` is uniform, and units × stages.
+    An outcome comes `delay` enrolments later, or day by day. `draws` is units × stages.
     """
-    engine, (total, stages) = variant.start(), draws.shape
-    cohort, ledger, seen = engine.cohort, engine.ledger, patients.covariates
+    (total, stages), seen = draws.shape, patients.covariates
     if variant.knows_variances:
         seen = np.broadcast_to(np.log(patients.sds.T**2 + 1e-300), (len(seen), total, len(seen)))
+    engine = variant.start(seen[0])
+    cohort, ledger = engine.cohort, engine.ledger
     paths, followed = np.zeros(total, dtype=int), np.zeros(total, dtype=bool)
     trial = Trial(engine, patients.covariates[0], patients, paths, followed)
     enrolled, arrived, delay = 0, 0, scenario.delay
     grows = bool(scenario.protocol.outcome.kind.times)
+    days = scenario.entry_days(np.arange(total)).tolist()
 
     def report(rows: Ints, day: float) -> None:
         cohort.record(rows, *trial.results(scenario, patients, rows, day))
+
+    def later_stage(rows: Ints, stage: int) -> None:
+        path = paths[rows]
+        cohort.observe(rows, stage, seen[path, rows, cohort.columns(stage)])
+        cohort.arms[rows, stage] = NOT_RANDOMIZED
+        if len(own := rows[patients.eligible[path, rows, stage]]):
+            arms = engine.randomize(own, stage, _designs(engine, own, stage), draws[own, stage])
+            paths[own] += arms * ledger.arm_count ** (stages - 1 - stage)
+        followed[rows] = patients.stays[paths[rows], rows, stage]
+
+    def so_far() -> Trial:
+        return trial if stages == 1 else trial._replace(covariates=cohort.covariates)
 
     ends = [*list(variant.protocols)[1:], total]
     for protocol, end in zip(variant.protocols.values(), ends, strict=True):
         engine.amend(protocol)
         while enrolled < end:
             if arrived < enrolled - delay:
-                due, arrived = (
-                    np.arange(0 if grows else arrived, enrolled - delay),
-                    enrolled - delay,
-                )
-                report(due, float(scenario.entry_days(enrolled)))
+                report(np.arange(0 if grows else arrived, enrolled - delay), days[enrolled])
+                arrived = enrolled - delay
+            yield so_far()
             if issue := engine.due():
                 ledger.adopt(issue)
             version = ledger.versions[-1]
             rows = cohort.enroll(min(version.first_sequence - 1 + version.size, end) - enrolled)
             enrolled += len(rows)
-            cohort.sites[rows] = patients.sites[rows]
-            for stage in range(stages):
-                path = paths[rows]
-                history, drawn = seen[path, rows], patients.eligible[path, rows, stage]
-                cohort.observe(rows, stage, history[:, cohort.columns(stage)])
-                designs, own = _designs(engine, rows, stage, history), rows
-                if stage:
-                    cohort.arms[rows, stage] = NOT_RANDOMIZED
-                    designs, own = designs[drawn], rows[drawn]
-                arms = engine.randomize(own, stage, designs, draws[own, stage])
-                paths[own] += arms * ledger.arm_count ** (stages - 1 - stage)
-                rows = rows[patients.stays[paths[rows], rows, stage]]
-                if not len(rows):
-                    break
-            followed[rows] = True
-            if enrolled == total:
-                report(np.arange(total), scenario.day_of(total, None))
-            yield trial if stages == 1 else trial._replace(covariates=cohort.covariates)
+            new = slice(enrolled - len(rows), enrolled)  # quicker than an array of rows
+            cohort.sites[new] = patients.sites[new]
+            cohort.observe(new, 0, seen[0, new, cohort.columns(0)])
+            arms = engine.randomize(rows, 0, _designs(engine, rows, 0), draws[new, 0])
+            paths[new] = path = arms * ledger.arm_count ** (stages - 1)
+            followed[new] = patients.stays[path, rows, 0]
+            for stage in range(1, stages):
+                later_stage(rows := rows[followed[rows]], stage)
+    report(np.arange(total), scenario.day_of(total, None))
+    yield so_far()
 
 
-def _designs(engine: Engine, rows: Ints, stage: int, history: Floats) -> Floats:
+def _designs(engine: Engine, rows: Ints, stage: int) -> Floats:
     """The latest version's g at these units."""
-    ledger, cohort = engine.ledger, engine.cohort
-    version = ledger.versions[-1]
-    if version.site_probabilities:
+    if (version := engine.ledger.versions[-1]).site_probabilities:
         by_site = np.array([version.at_site(site) for site in engine.protocol.known_sites])
-        return by_site[cohort.sites[rows]]
-    designs = np.empty((len(rows), ledger.arm_count))
-    designs[:] = ledger.step(stage, history, cohort.arms[rows], version.number).probabilities
-    return designs
+        return by_site[engine.cohort.sites[rows]]
+    return engine.designs(rows, stage, version.number)
 
 
 def guessed_right(engine: Engine) -> float:

@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from gbar.arrays import Floats, Ints
-from gbar.design.engine import Engine
+from gbar.design.engine import Engine, Models
+from gbar.design.fitting import Lesson
 from gbar.learners.additive import ArmModel
 from gbar.learners.basis import Basis
 from gbar.learners.terms import NumberTerm
@@ -23,16 +24,15 @@ Cuts = Mapping[str, tuple[float, ...]]
 class OracleEngine(Engine):
     """Its covariates are the patient's true log variances, so it has nothing to learn."""
 
-    def _can_fit(self, scores: Floats, open_arms: list[int]) -> bool:
-        latest = self.ledger.versions[-1:]
-        return not (latest and latest[0].fit and latest[0].open_arms == open_arms)
+    def _can_fit(self, arms: Ints) -> bool:
+        return self._last_fit is None
 
     def _new_bases(self) -> Sequence[Basis]:
         term = NumberTerm(0, 1, (-700, 700), (), (), (), optional=False)
         return [Basis([term] * len(self.protocol.covariates))]
 
-    def _models(self, bases: Sequence[Basis], rows: Ints, y: Floats) -> Sequence[ArmModel]:
-        return [ArmModel(np.eye(1 + len(self.protocol.covariates))[1:], "log")]
+    def _fit(self, lessons: Sequence[Lesson]) -> Sequence[Models]:
+        return [[ArmModel(np.eye(1 + len(self.protocol.covariates))[1:], "log")]] * len(lessons)
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ class Variant:
             and not (design.balance or design.site_probabilities)
         )
 
-    def start(self) -> Engine:
-        return (OracleEngine if self.knows_variances else Engine)(self.protocols[0])
+    def start(self, covariates: Floats) -> Engine:
+        return (OracleEngine if self.knows_variances else Engine)(self.protocols[0], covariates)
 
 
 def _design(own: Design, name: str) -> Design:

@@ -1,6 +1,7 @@
 """Simulated patients, with what would happen to each along every path of arms."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product, repeat, tee
 from typing import Any, Protocol
 
@@ -86,7 +87,7 @@ class Patients:
     losses: Floats  # the days until follow-up is lost
     sites: Ints  # units
 
-    @property
+    @cached_property
     def are_followed_up(self) -> bool:
         """Whether the outcome is a time to event. No other has `losses`."""
         return not np.isnan(self.losses[0, 0])

@@ -1,7 +1,8 @@
 """Many trials, in parallel. Each has its own seed, so the worker count changes nothing."""
 
+import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -10,6 +11,7 @@ from joblib import Parallel, cpu_count, delayed
 from threadpoolctl import ThreadpoolController
 
 from gbar.arrays import Floats
+from gbar.design.lockstep import Run, run_together, trials_at_once
 from gbar.errors import InvalidInput
 from gbar.inference.stopping import Rule
 from gbar.simulation.analyses import Cut, ancova_columns
@@ -18,9 +20,8 @@ from gbar.simulation.designs import Cuts, Variant, halving_cuts
 from gbar.simulation.patients import Patients, Population, draw_patients
 from gbar.simulation.results import Results
 from gbar.simulation.scenario import ANCOVA, ONE_TO_ONE, RIVALS, Scenario
-from gbar.simulation.stopping import Ending, follow
+from gbar.simulation.stopping import follow
 
-_LARGEST_BATCH = 20
 _PATIENTS_FOR_CUTS = 2000
 
 _threads = cache(ThreadpoolController)  # finding the libraries takes as long as a small trial
@@ -64,12 +65,7 @@ class Study:
         time, seed = _spaced(self.scenario.analysis_sizes[-1]), [self.seed, replication, 0]
         return draw_patients(self.scenario, self.population, time, seed, outcome=outcome)
 
-    def trials(self, replication: int, variants: Sequence[Variant]) -> Iterator[Trial]:
-        """Within a replication, every design meets the same patients and the same draws."""
-        patients, draws = self.patients(replication), self._draws(replication)
-        return (conduct(self.scenario, variant, patients, draws) for variant in variants)
-
-    def _draws(self, replication: int) -> Floats:
+    def draws(self, replication: int) -> Floats:
         total, stages = self.scenario.analysis_sizes[-1], len(self.scenario.protocol.stages)
         return np.random.default_rng([self.seed, replication, 1]).random((total, stages + 1))[:, 1:]
 
@@ -79,7 +75,16 @@ class Study:
         return Rule.of(self.scenario.protocol) if self.scenario.protocol.analysis.aim else None
 
     def trial(self, replication: int, design: str) -> Trial:
-        return next(self.trials(replication, [Variant.of(self.scenario, design, self.cuts)]))
+        variant = Variant.of(self.scenario, design, self.cuts)
+        return conduct(self.scenario, variant, self.patients(replication), self.draws(replication))
+
+    def batches(self) -> list[range]:
+        """Enough to keep the workers busy, unless frequent refits gain more from a large one."""
+        count, size = self.replications, self.scenario.analysis_sizes[-1]
+        refits = size // self.scenario.protocol.design.refit_every
+        most = min(max(count // 16, refits // 10, 1), trials_at_once(size))
+        parts = min(2 * math.ceil(count / most / 2), count)
+        return [range(part * count // parts, (part + 1) * count // parts) for part in range(parts)]
 
     def run_batch(self, replications: range) -> Results:
         scenario = self.scenario
@@ -89,50 +94,56 @@ class Study:
             scenario.family_size,
             len(scenario.final.comparisons),
         )
+        started = time.process_time()
+        batch = [_Replication(self, number, results, r) for r, number in enumerate(replications)]
         with _threads().limit(limits=1):
-            for r, replication in enumerate(replications):
-                started = time.process_time()
-                if self.rule:
-                    results.endings[r] = list(self._endings(replication, self.rule))
-                else:
-                    self._run(replication, results, r)
-                results.seconds[r] = time.process_time() - started
+            for d in range(len(self.designs)):
+                run_together(replication.run(d) for replication in batch)
+        results.seconds[:] = (time.process_time() - started) / len(batch)
         return results
 
-    def _endings(self, replication: int, rule: Rule) -> Iterator[Ending]:
-        scenario, patients, draws = (
-            self.scenario,
-            self.patients(replication),
-            self._draws(replication),
-        )
-        for name, variant in self.variants.items():
-            columns = ancova_columns(scenario, patients, self.cuts) if name in RIVALS else None
-            yield follow(scenario, rule, stepwise(scenario, variant, patients, draws), columns)
 
-    def _run(self, replication: int, results: Results, r: int) -> None:
-        scenario, columns = self.scenario, None
-        own = [(e, name) for e, name in enumerate(self.estimators) if name != ANCOVA]
-        others = {
-            name: self.patients(replication, name) for name in scenario.asked_outcomes if name
-        }
-        for d, trial in enumerate(self.trials(replication, list(self.variants.values()))):
-            results.guessed[r, d] = guessed_right(trial.engine)
-            if (
-                columns is None
-                and ANCOVA in self.estimators
-                and scenario.protocol.outcome.kind.by_mean
-            ):
-                columns = ancova_columns(scenario, trial.patients, self.cuts)
-            for s, size in enumerate(scenario.analysis_sizes):
-                cut = Cut(scenario, trial, trial.patients, size)
-                if self.designs[d] not in RIVALS:
-                    cut.by_gbar(own, results, (r, d, s))
-                    for name, patients in others.items():
-                        Cut(scenario, trial, patients, size, name).by_gbar(own, results, (r, d, s))
-                elif columns is None:
-                    cut.by_regression(self.estimators.index(ANCOVA), results, (r, d, s))
-                if columns is not None:
-                    cut.by_ancova(columns, self.estimators.index(ANCOVA), results, (r, d, s))
+class _Replication:
+    """Every design meets its patients and its draws. It fills row `r` of `results`."""
+
+    def __init__(self, study: Study, number: int, results: Results, r: int) -> None:
+        self._study, self._results, self._r = study, results, r
+        self._patients, self._draws = study.patients(number), study.draws(number)
+        secondary = filter(None, study.scenario.asked_outcomes)
+        self._others = {name: study.patients(number, name) for name in secondary}
+
+    @cached_property
+    def _columns(self) -> Floats:
+        return ancova_columns(self._study.scenario, self._patients, self._study.cuts)
+
+    def run(self, d: int) -> Run:
+        study, name = self._study, self._study.designs[d]
+        steps = stepwise(study.scenario, study.variants[name], self._patients, self._draws)
+        if study.rule:
+            columns = self._columns if name in RIVALS else None
+            ending = yield from follow(study.scenario, study.rule, steps, columns)
+            self._results.endings[self._r, d] = ending
+            return
+        for trial in steps:
+            if len(trial.engine.cohort) < len(self._draws):
+                yield trial.engine
+        self._analyse(trial, d)
+
+    def _analyse(self, trial: Trial, d: int) -> None:
+        study, scenario, results = self._study, self._study.scenario, self._results
+        own = [(e, name) for e, name in enumerate(study.estimators) if name != ANCOVA]
+        by_ancova = ANCOVA in study.estimators and scenario.protocol.outcome.kind.by_mean
+        results.guessed[self._r, d] = guessed_right(trial.engine)
+        for s, size in enumerate(scenario.analysis_sizes):
+            cut, at = Cut(scenario, trial, trial.patients, size), (self._r, d, s)
+            if study.designs[d] not in RIVALS:
+                cut.by_gbar(own, results, at)
+                for name, patients in self._others.items():
+                    Cut(scenario, trial, patients, size, name).by_gbar(own, results, at)
+            elif not by_ancova:
+                cut.by_regression(study.estimators.index(ANCOVA), results, at)
+            if by_ancova:
+                cut.by_ancova(self._columns, study.estimators.index(ANCOVA), results, at)
 
 
 def _spaced(count: int) -> Floats:
@@ -147,9 +158,7 @@ def replicate(
     advance: Callable[[int], object] = lambda _: None,
 ) -> Results:
     """On `workers` processes (every core by default), or on the Dask cluster at `scheduler`."""
-    count, _ = study.replications, study.variants  # made once, before the workers get their copies
-    size = min(_LARGEST_BATCH, max(1, count // 16))
-    batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
+    batches, _ = study.batches(), study.variants  # made once, before the workers get their copies
     if scheduler:
         finished = _on_dask(study, batches, scheduler)
     else:

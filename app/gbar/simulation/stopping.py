@@ -1,10 +1,11 @@
 """A trial with an aim, run until its looks say to stop."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 from gbar.arrays import Floats
+from gbar.design.engine import Engine
 from gbar.inference.looks import Monitor, name_of
 from gbar.inference.progress import due_fraction
 from gbar.inference.stopping import LEAST_UNITS, Rule
@@ -24,10 +25,10 @@ class Ending(NamedTuple):
 
 def follow(
     scenario: Scenario, rule: Rule, steps: Iterator[Trial], columns: Floats | None
-) -> Ending:
+) -> Generator[Engine, None, Ending]:
     """Checks the progress as a statistician would, and more often as a look draws near.
 
-    Given ANCOVA's `columns`, it is best practice's analysis that is followed.
+    Given ANCOVA's `columns`, it is best practice's analysis that is followed. This is a `Run`.
     """
     most, names = (
         rule.planned_size,
@@ -40,6 +41,7 @@ def follow(
     while True:
         enrolled = scenario.enrolled_by(size)
         while len(trial.engine.cohort) < enrolled:
+            yield trial.engine
             trial = next(steps)
         found, correlation = Cut(scenario, trial, trial.patients, size).standings(most, columns)
         fraction = min(rule.fraction(found[q]) if q in found else 0.0 for q in running)
