@@ -1,19 +1,16 @@
 """The examples, and the code in two pages of the docs, against `gbar serve`."""
 
 import json
-import os
 import re
-import shutil
-import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from gbar.client import Client
-from tests.support.docs import ROOT, blocks
+from tests.support.docs import blocks
 from tests.support.server import Server
+from tests.support.shell import Shell
 from tests.support.tools import require_tool
 from tests.support.trials import ADMIN_KEY, bearer, ok
 
@@ -26,19 +23,7 @@ def server(new_database):
 
 @pytest.fixture
 def run(server, tmp_path):
-    """Runs a command beside a copy of the examples, and gives its output."""
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    base = os.environ | {"PATH": path, "GBAR_URL": server.url, "GBAR_KEY": ADMIN_KEY}
-
-    def run(*command, **variables):
-        environment = base | {"no_proxy": "127.0.0.1"} | variables
-        options = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
-        done = subprocess.run(command, cwd=tmp_path, env=environment, **options)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout
-
-    return run
+    return Shell(server, tmp_path)
 
 
 def figures(label, output):

@@ -1,16 +1,11 @@
 """The commands of the tutorial, and of the pages that use its trial, against `gbar serve`."""
 
-import os
 import re
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
-from tests.support.docs import ROOT, blocks
+from tests.support.docs import blocks
 from tests.support.server import Server
+from tests.support.shell import Shell
 from tests.support.tools import require_tool
-from tests.support.trials import ADMIN_KEY
 
 # The kit numbers that a reader would have in hand.
 KITS = """
@@ -24,31 +19,13 @@ read LOST_KIT ENVELOPE_KIT <<< $(ask $PHARMACY kits 'print(*[one["kit"] for one 
 
 
 def test_the_tutorial_leads_from_a_size_to_a_verified_archive(tmp_path):
-    for tool in ("bash", "curl", "age-keygen"):
-        require_tool(tool)
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    require_tool("age-keygen")
     *recruiting, closing, keeping = blocks("docs/tutorial.md", "sh")
     restoring, outside = blocks("docs/recovery.md", "sh")
     script = [*recruiting, KITS, *blocks("docs/sites.md", "sh"), outside, closing, keeping]
     script += [restoring, *blocks("docs/secrets.md", "sh")]
-    url, secret_key = f"sqlite:///{tmp_path}/gbar.db", {"GBAR_SECRET_KEY": "for this test alone"}
-    with Server(url, **secret_key) as server:
-        environment = (
-            os.environ
-            | secret_key
-            | {
-                "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-                "GBAR_URL": server.url,
-                "GBAR_DATABASE_URL": url,
-                "GBAR_KEY": ADMIN_KEY,
-                "no_proxy": "127.0.0.1",
-            }
-        )
-        command = ["bash", "-ec", "\n".join(script)]
-        options = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
-        done = subprocess.run(command, cwd=tmp_path, env=environment, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    printed = " ".join(done.stdout.split())
+    with Server(f"sqlite:///{tmp_path}/gbar.db", GBAR_SECRET_KEY="for this test alone") as server:
+        printed = " ".join(Shell(server, tmp_path).script(script).split())
     assert "At most 84 patients" in printed
     assert len((tmp_path / "outcomes.csv").read_text().splitlines()) == 1 + 84
     assert re.search(r"full dose vs placebo\D*-\d", printed)

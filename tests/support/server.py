@@ -17,7 +17,7 @@ class Server:
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self._arguments = ["serve", "--port", str(self.port), *arguments]
-        self._environment = {
+        self.environment = {
             **os.environ,
             "GBAR_DATABASE_URL": database_url,
             "GBAR_ADMIN_KEY": ADMIN_KEY,
@@ -29,12 +29,12 @@ class Server:
 
     def configure(self, **environment):
         """For a setting that depends on the port."""
-        self._environment |= environment
+        self.environment |= environment
 
     def launch(self):
         self.process = subprocess.Popen(
             [sys.executable, "-m", "gbar", *self._arguments],
-            env=self._environment,
+            env=self.environment,
             stdout=self._log,
             stderr=subprocess.STDOUT,
         )

@@ -1,9 +1,6 @@
 """A plan as one self-contained page, fit for a protocol's appendix."""
 
-from importlib.metadata import version
-
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from gbar.charts import Line, Mark, Rule, chart
@@ -11,15 +8,15 @@ from gbar.inference.paths import LARGEST_BOUNDARY
 from gbar.planning import words
 from gbar.planning.classical import Plan
 from gbar.planning.simulated import Simulated
+from gbar.simulation.html import appendix
 
 _POINTS = 41
 
 
 def html_report(plan: Plan, simulated: Simulated | None = None) -> str:
-    pages = Environment(
-        loader=PackageLoader("gbar.planning"), autoescape=True, undefined=StrictUndefined
-    )
-    return pages.get_template("plan.html").render(
+    return appendix(
+        "gbar.planning",
+        "plan.html",
         name=plan.brief.protocol.title or plan.brief.protocol.id,
         headline=words.headline(plan),
         simulated=simulated,
@@ -27,7 +24,6 @@ def html_report(plan: Plan, simulated: Simulated | None = None) -> str:
         methods=words.methods(plan),
         tables=words.tables(plan),
         figures=figures(plan),
-        version=version("gbar"),
     )
 
 

@@ -44,7 +44,7 @@ class ForkedServer(Server):
     """Its fits throw for as long as the file named by FAIL_FITS_WHILE exists."""
 
     def launch(self, output=None):
-        arguments = (self._arguments, self._environment, output or self._log.name)
+        arguments = (self._arguments, self.environment, output or self._log.name)
         self.process = _Process(target=_serve, args=arguments, daemon=True)
         self.process.start()
         return self

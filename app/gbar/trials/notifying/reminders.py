@@ -64,9 +64,10 @@ def _remind_of(service: Service, caller: Caller) -> None:
                 due.append(partial(messages.tell_of_low_stock, site=site))
     if protocol.analysis.schedule and (look := progress(service, caller).next_look):
         due.append(partial(messages.tell_of_due_look, number=look.number))
-    for tell in due:
+    if due:
         with service.write(caller) as change:
-            tell(change)
+            for tell in due:
+                tell(change)
 
 
 def _overdue(state: TrialState, at: str) -> Iterator[tuple[str | None, list[str], str]]:
