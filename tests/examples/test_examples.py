@@ -69,7 +69,8 @@ def test_the_protocol_with_four_arms_takes_the_example_files(run):
     printed = run("gbar", "create", "examples/doses.json")
     key = re.search(r"enroller +(gbar_\S+)", printed)[1]
     printed = run("gbar", "import", "enrolments", "examples/enrolments.csv", GBAR_KEY=key)
-    assert all(arm in printed for arm in ("placebo", "low", "medium", "high", "New 24"))
+    arms = re.findall(r"\b(placebo|low|medium|high)\b", printed)
+    assert "New 24" in printed and len(arms) == 24 and len(set(arms)) > 1  # the draws are real
     assert "New 23" in run("gbar", "import", "outcomes", "examples/outcomes.csv", GBAR_KEY=key)
 
 
