@@ -1,5 +1,6 @@
 """Fixtures for the service. Whatever uses a database runs on SQLite and on Postgres."""
 
+import gc
 import itertools
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -25,6 +26,11 @@ settings.load_profile("seeded")
 threadpool_limits(1)
 
 DATABASES = ["sqlite", "postgres"]
+
+
+def pytest_collection_finish():
+    """The libraries and the tests are here to stay, so the garbage collector can pass them by."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import zipfile
 from contextlib import closing, contextmanager
 
 import numpy as np
+from anyio.from_thread import start_blocking_portal
 from fastapi.testclient import TestClient
 from sqlalchemy import update
 
@@ -105,8 +106,10 @@ def serving(url, admin_key=ADMIN_KEY):
     settings = Settings(database_url=url, admin_key=admin_key)
     prepare(settings)
     app = create_app(settings)
-    with closing(app.state.service.database):
-        yield TestClient(app)
+    client = TestClient(app)
+    # With no event loop of its own, the client would start one for every request.
+    with closing(app.state.service.database), start_blocking_portal() as client.portal:
+        yield client
 
 
 class Intruder:
