@@ -41,7 +41,7 @@ import time
 from gbar.simulation.patients import FormulaPopulation
 from gbar.simulation.replications import Study, replicate
 from tests.support.simulated import scenario
-chosen = scenario({name!r}, **{changes!r}).model_copy(update={alone!r})
+chosen = scenario("paper", **{changes!r}).model_copy(update={alone!r})
 replicate(Study(chosen, FormulaPopulation(chosen), 1, 0), 1)
 started = time.process_time()
 replicate(Study(chosen, FormulaPopulation(chosen), {trials}, 1), 1)
@@ -141,12 +141,13 @@ def after_a_start(postgres: Postgres, release: Path, old_url: str, size: int) ->
 def simulated(release: Path) -> None:
     every_unit = {"burn_in": 40, "refit_every": 1, "min_probability": 0.1}
     small = {"design": every_unit, "sizes": [400]}
-    for name, base, changes, limit in (
-        ("The paper's trial", "paper", {"sizes": [3250]}, 1.1),
-        ("A trial of 400, refitted at every enrolment", "paper", small, 1 / 3),
-        ("The same with a binary outcome", "rare_events", small, 1 / 3),
+    binary = {"protocol": {"outcome": {"type": "binary"}}, "mean": "expit(w - 3 + arm)", "sd": "1"}
+    for name, changes, limit in (
+        ("The paper's trial", {"sizes": [3250]}, 1.1),
+        ("A trial of 400, refitted at every enrolment", small, 1 / 3),
+        ("The same with a binary outcome", small | binary, 1 / 3),
     ):
-        code = _SIMULATE.format(name=base, changes=changes, alone=_ALONE, trials=TRIALS)
+        code = _SIMULATE.format(changes=changes, alone=_ALONE, trials=TRIALS)
         checkouts = Path(__file__).parents[1], release
         seconds = [[float(run_in(own, code)) for own in checkouts] for _ in range(SIMULATIONS)]
         costs = dict(zip(("simulated", "released"), 1000 * np.min(seconds, axis=0), strict=True))

@@ -11,6 +11,7 @@ from pydantic import Field
 from sqlalchemy import Connection, Table
 
 from gbar.design.engine import Engine
+from gbar.design.lockstep import trials_at_once
 from gbar.design.rerandomization import Course, Event, Rerun, p_value
 from gbar.errors import InvalidInput, NotEstimable, TooLarge, TooManyRequests
 from gbar.inference.estimands import Question
@@ -92,7 +93,9 @@ def _seconds(cut: Cut, comparisons: int) -> float:
     estimating = learners * fitting(units) + comparisons * (1e-3 + 1e-6 * units)
     drawing = units * (5e-5 * bool(protocol.design.balance) + 5e-4 * (stages - 1))
     averaging = 1e-8 * units * len(fits) * arms
-    return estimating + drawing + averaging + sum(fitting(fit.outcomes // 4) for fit in fits)
+    shared = math.sqrt(min(trials_at_once(units), 9))  # reruns are fitted together
+    refitting = sum(fitting(fit.outcomes // 4) for fit in fits) / shared
+    return estimating + drawing + averaging + refitting
 
 
 def _replications(asked: int | None, seconds: float) -> int:
