@@ -16,6 +16,7 @@ from gbar.cli.connection import connect as open_client
 from gbar.cli.options import Texts, split_commas
 from gbar.cli.views import say
 from gbar.errors import Conflict, InvalidInput, NotFound, shown
+from gbar.files import write_text
 
 if TYPE_CHECKING:
     from gbar.client import Client
@@ -52,6 +53,8 @@ def draft(
     event: Annotated[Texts, _option("The form's event, if it is at several.")] = None,
     outcome_event: Annotated[Texts, _option("Likewise for the outcome.")] = None,
     only_if: Annotated[Texts, _option("Eligibility, as FIELD=CODE. Repeatable.")] = None,
+    checklist: Annotated[Texts, _option("Yes/no fields that must say yes, as A,B.")] = None,
+    kit_field: Annotated[str | None, _option("Receives the kit's number, with kits.")] = None,
     groups_as_sites: Annotated[bool, _option("Take data access groups as sites.")] = False,
     distinct_field: Annotated[
         str | None, _option("A yes/no field that says a likely twin is someone else.")
@@ -78,6 +81,8 @@ def draft(
         events=split_commas(event),
         outcome_events=split_commas(outcome_event),
         only_if=only_if or (),
+        checklist=split_commas(checklist),
+        kit_field=kit_field,
         groups_as_sites=groups_as_sites,
         disclosure=disclosure,
         distinct_field=distinct_field,
@@ -194,11 +199,7 @@ def _write_new(documents: dict[Path, Any]) -> None:
     if taken := [path for path in documents if path.exists()]:
         raise Conflict(f"{taken[0]} exists already. Move it, or give --out another folder.")
     for path, document in documents.items():
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(json.dumps(document, indent=2, ensure_ascii=False) + "\n", "utf-8")
-        except OSError as error:
-            raise InvalidInput(f"Cannot write {path}: {error.strerror}.") from None
+        write_text(path, json.dumps(document, indent=2, ensure_ascii=False) + "\n")
 
 
 def _candidate(mapping: Path | None, api: str | None) -> dict[str, Any]:

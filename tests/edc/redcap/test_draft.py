@@ -59,6 +59,17 @@ def test_a_forms_numbers_and_choices_become_covariates():
     assert drafted.protocol["design"]["balance"] == {"method": "lean"}
 
 
+def test_a_checklist_takes_its_words_from_the_dictionary_and_a_kit_field_turns_kits_on():
+    drafted = draft(form="baseline", checklist=["consented"], kit_field="kit")
+    assert drafted.protocol["eligibility"] == [{"name": "consented", "label": "Consent given?"}]
+    assert drafted.protocol["kits"] is True
+    mapping = FieldMapping.model_validate(drafted.mapping)
+    assert (mapping.kit.field, mapping.eligibility["consented"].field) == ("kit", "consented")
+    assert any("'kit'" in note for note in drafted.notes)
+    with pytest.raises(InvalidInput, match="--checklist: 'smoking' is no yes/no field"):
+        draft(checklist=["smoking"])
+
+
 def test_up_to_twelve_choices_become_arms_with_a_clip_that_leaves_them_room():
     choices = [f"{code}, Dose {code}" for code in range(13)]
     drafted = draft(with_fields(allocation=" | ".join(choices[:12])))

@@ -39,6 +39,15 @@ def test_a_record_is_screened_waits_for_stock_and_gets_its_kit(new_study, clock,
     assert verify_trial(service.database, study.id).problem is None
 
 
+def test_a_choices_label_says_yes_or_no_whatever_its_code(new_study):
+    study = new_study(eligibility=[{"name": "consent"}])
+    study.redcap.add_field("agrees", "baseline", "1, No | 2, Yes")
+    ok(study.connect(only_if={}, eligibility={"consent": "agrees"}))
+    study.deliver(study.admit("1", agrees=1), study.admit("2", agrees=2))
+    assert set(study.units()) == {"2"}
+    assert ok(study.get("/trial"))["screening"]["by_criterion"] == {"consent": 1}
+
+
 def test_an_admin_connects_a_project_in_the_browser(new_study, http):
     study, browser = new_study(), Visitor(http.app, ADMIN_KEY)
     path = f"/connection/fields?trial={study.id}"

@@ -25,6 +25,7 @@ _HEADINGS = {
     "branching_logic": "Branching Logic (Show field only if...)",
     "required_field": "Required Field?",
     "field_annotation": "Field Annotation",
+    "field_label": "Field Label",
 }
 _BUILT_IN_CHOICES = {"yesno": "0, No | 1, Yes", "truefalse": "0, False | 1, True"}
 _LABEL_LENGTH = 100
@@ -44,6 +45,7 @@ class Field:
     branching: bool = False
     required: bool = False
     calculated: bool = False
+    label: str = ""
 
     @property
     def is_number(self) -> bool:
@@ -57,11 +59,10 @@ class Field:
     @property
     def labels(self) -> dict[str, str]:
         """Its choices' labels as plain text, short and distinct."""
-        plain = {
-            code: " ".join(html.unescape(re.sub(r"</?[a-zA-Z][^<>]*>", " ", label)).split())
+        short = {
+            code: _plain(label)[:_LABEL_LENGTH].strip() or code
             for code, label in self.choices.items()
         }
-        short = {code: label[:_LABEL_LENGTH].strip() or code for code, label in plain.items()}
         counts = Counter(map(folded, short.values()))
         return {
             c: f"{text} ({c})" if counts[folded(text)] > 1 else text for c, text in short.items()
@@ -143,4 +144,9 @@ def _field(row: Mapping[str, str]) -> Field:
         branching=bool(cells["branching_logic"]),
         required=cells["required_field"].lower() == "y",
         calculated=is_calculated(kind, cells["field_annotation"]),
+        label=_plain(cells["field_label"]),
     )
+
+
+def _plain(label: str) -> str:
+    return " ".join(html.unescape(re.sub(r"</?[a-zA-Z][^<>]*>", " ", label)).split())

@@ -10,8 +10,10 @@ from gbar.edc.redcap.mapping import GROUP, FieldMapping
 from gbar.errors import InvalidInput, about, shown
 from gbar.protocol import Protocol, parse
 from gbar.protocol.values import choose, listed, number
+from gbar.spelling import read_answer
 
 Document = dict[str, Any]
+_LONGEST_STATEMENT = 1000
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Choices:
     events: Sequence[str] = ()
     outcome_events: Sequence[str] = ()
     only_if: Sequence[str] = ()
+    checklist: Sequence[str] = ()
+    kit_field: str | None = None
     groups_as_sites: bool = False
     disclosure: str = "open"
     distinct_field: str | None = None
@@ -69,6 +73,9 @@ class Draft:
         ]
         if choices.distinct_field:
             self._find(choices.distinct_field, "--distinct-field")
+        if choices.kit_field:
+            self._written(choices.kit_field)
+        criteria = list(map(self._criterion, choices.checklist))
         design: Document = {"kind": "gbar_neyman", "burn_in": 40, "balance": {"method": "lean"}}
         self.protocol: Document = {
             "id": choices.id,
@@ -78,7 +85,11 @@ class Draft:
             "design": design,
             "disclosure": choices.disclosure,
             "refuse_similar_ids": True,
-        } | _present(later_stages=[stage for stage, _ in later])
+        } | _present(
+            eligibility=criteria,
+            kits=bool(choices.kit_field),
+            later_stages=[stage for stage, _ in later],
+        )
         self.mapping = _present(
             form=form,
             events=list(choices.events),
@@ -86,6 +97,8 @@ class Draft:
             covariates={covariate["name"]: source for covariate, source in covariates},
             site={"field": GROUP} if choices.groups_as_sites else None,
             distinct=choices.distinct_field,
+            eligibility={column: column for column in choices.checklist},
+            kit=choices.kit_field,
             arm=arm_source,
             later_stages=[source for _, source in later],
             outcome=outcome_source,
@@ -146,7 +159,7 @@ class Draft:
         choices = self._choices
         taken = {self._dictionary.record_field, choices.outcome, choices.arm_field}
         taken |= {stage.arm_field for stage in choices.later_stages}
-        taken |= {field_of(choices.distinct_field or "")}
+        taken |= set(map(field_of, (choices.distinct_field or "", *choices.checklist)))
         taken |= {condition.partition("=")[0].strip() for condition in choices.only_if}
         fields = [f for f in self._dictionary.fields.values() if f.form == form and f.columns]
         usable = [
@@ -212,14 +225,28 @@ class Draft:
                     self.notes.append(f"The {side} of {field.name!r}, {shown(text)}, is left out.")
         return limits
 
-    def _arms(self, name: str, arms: Sequence[str]) -> tuple[list[str], Document]:
+    def _criterion(self, column: str) -> Document:
+        field = self._find(column, "--checklist")
+        answers = {read_answer(label) for label in field.labels.values()}
+        if not (field.calculated or field.kind == "checkbox" or answers >= {0, 1}):
+            raise InvalidInput(f"--checklist: {column!r} is no yes/no field, box or calculation")
+        boxes = dict(zip(field.columns, field.labels.values(), strict=False))
+        label = boxes[column] if field.kind == "checkbox" else field.label
+        self.notes.append(f"A record whose {column!r} says no counts as a screening failure.")
+        return _present(name=column, label=label[:_LONGEST_STATEMENT])
+
+    def _written(self, name: str) -> Field | None:
+        """A field that gbar writes to. The project may not have it yet."""
         field = self._dictionary.fields.get(name)
         if field is None:
             self.notes.append(
                 f"The project has no field {name!r} yet. Add it as a text field with no "
                 "validation and the action tag @READONLY."
             )
-        labels = field.labels if field else {}
+        return field
+
+    def _arms(self, name: str, arms: Sequence[str]) -> tuple[list[str], Document]:
+        labels = field.labels if (field := self._written(name)) else {}
         if not labels:
             return list(arms) or ["control", "treatment"], {"field": name}
         if len(labels) < 2 or self._choices.disclosure == "blinded":

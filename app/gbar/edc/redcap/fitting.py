@@ -22,6 +22,7 @@ from gbar.protocol import Protocol
 from gbar.protocol.trial import Stage
 from gbar.protocol.values import choose, folded, listed
 from gbar.protocol.variables import Outcome
+from gbar.spelling import read_answer
 
 
 class Fitting:
@@ -51,12 +52,12 @@ class Fitting:
             elif protocol.known_sites:
                 raise InvalidInput(f"the protocol lists sites, so give a field or {GROUP!r}")
         with self._checking("distinct"):
-            distinct = mapping.distinct and self._place(mapping.distinct)
+            distinct = mapping.distinct and self._place(self._answering(mapping.distinct))
         names = [criterion.name for criterion in protocol.eligibility]
         eligibility, kit = {}, None
         for name, source in self._paired("eligibility", names, mapping.eligibility):
             with self._checking(f"eligibility.{name}"):
-                eligibility[name] = self._input(source, read_criterion, ("no", "yes"))
+                eligibility[name] = self._input(self._answering(source), read_criterion)
         with self._checking("kit"):
             kit = self._kit(mapping.kit)
         pairs = enumerate(zip(mapping.later_stages, protocol.later_stages, strict=True))
@@ -134,6 +135,13 @@ class Fitting:
             else:
                 cause = f"is not in the protocol; allowed: {listed(declared)}"
                 self.failures.append(f"{part}.{name}: {cause}")
+
+    def _answering(self, source: Source) -> Source:
+        """A choice that is labelled yes or no means that, whatever its code: 1 may be No."""
+        field = self._project.dictionary.fields.get(source.field)
+        labels = field.labels.items() if field else ()
+        codes = {code: label for code, label in labels if read_answer(label) is not None}
+        return source.model_copy(update={"codes": codes | source.codes})
 
     def _kit(self, source: Source | None) -> Place | None:
         if bool(source) != self._protocol.kits:
