@@ -12,6 +12,7 @@ SEQUENCE = "sequence"
 TYPE = "outcome_type"  # unless the values leave no doubt
 NAME, REACH = "outcome_name", "outcome_reach"
 BESIDE = {"event_column": "outcome_event", "exposure": "outcome_exposure"}
+_OUTSIDE = "assigned_outside"
 _BY_ARM = ("average_design", "initial", "response", "offered")
 
 
@@ -43,11 +44,18 @@ def exported_arms(table: Table, stem: str) -> list[str]:
     return arms_under(stem, table.columns) if is_ours or is_of_units(table) else []
 
 
+def count_outside(table: Table) -> int:
+    """The units that either view marks as assigned outside the record."""
+    marks = table.cells(_OUTSIDE) if table.has(_OUTSIDE) else []
+    return sum(mark in ("lost", "envelope") for mark in marks)
+
+
 def exported_covariates(table: Table) -> list[str]:
+    own = {*RESERVED, TYPE, NAME, REACH, *BESIDE.values(), RESIDUAL_SCALE, _OUTSIDE}
     return [
         name
         for name in table.columns
-        if name_key(name) not in {*RESERVED, TYPE, NAME, REACH, *BESIDE.values(), RESIDUAL_SCALE}
+        if name_key(name) not in own
         and not name.startswith("average_design_interval_")
         and not any(arms_under(s, [name]) for s in _BY_ARM)
     ]

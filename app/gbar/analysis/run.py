@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pydantic import Field
 
 from gbar.analysis.dataset import Dataset
+from gbar.analysis.exports import count_outside
 from gbar.analysis.fits import build_sample, check_fit, initial_fit
 from gbar.analysis.levels import some
 from gbar.analysis.mechanisms import read_mechanism
@@ -14,6 +15,7 @@ from gbar.analysis.questions import questions
 from gbar.analysis.scope import Scope
 from gbar.analysis.warnings import gaps, lone_levels, misused_export, near_arm_echoes
 from gbar.errors import shown
+from gbar.inference.diagnostics import outside_warning
 from gbar.inference.estimands import Question
 from gbar.inference.family import Adjustment, Family, Unavailable
 from gbar.inference.report import Analysis, Estimate
@@ -27,8 +29,8 @@ class Result(Estimate):
     """The fields of GET /estimate, which `model_dump` gives, and notes on how they were made."""
 
     method: int = METHOD
-    n_outside: None = None  # only a live trial has a history
-    plan_amendments: None = None
+    n_outside: int | None = None
+    plan_amendments: None = None  # only a live trial has a history
     notes: list[str] = Field(exclude=True)
 
 
@@ -76,10 +78,13 @@ def run(
     if options.probability is not None or options.ratio:
         warnings += near_arm_echoes(data)
     warnings += mechanism.warnings(data) + check_fit(analysis, data, options, scope.exported)
-    lesser = [] if scope.exported or protocol else lone_levels(data)
+    outside = count_outside(data.table)
+    lesser = [outside_warning(outside)] * bool(outside)
+    lesser += [] if scope.exported or protocol else lone_levels(data)
 
     def fields(estimate: Estimate) -> dict[str, object]:
-        return dict(estimate) | {"warnings": warnings + estimate.warnings + lesser, "notes": notes}
+        own = {"n_outside": outside or None, "notes": notes}
+        return dict(estimate) | own | {"warnings": warnings + estimate.warnings + lesser}
 
     alpha = question.alpha or plan.analysis.alpha
     if not options.all_arms:

@@ -173,6 +173,14 @@ class Checks:
         return min(1.0, min(known) * len(known)) if known else None
 
 
+def outside_warning(count: int) -> str:
+    return (
+        f"{count:,} of the analysed units were assigned outside the record. Each is analysed in "
+        "the arm that it was given, as if drawn by the design in force when it was recorded. That "
+        "holds only if those arms were truly given at random."
+    )
+
+
 def _alarming(p_value: float | None) -> bool:
     return p_value is not None and p_value < _ALARM
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import random
 
 import pytest
@@ -98,6 +99,32 @@ def test_a_run_of_envelopes_that_the_design_could_not_give_stops_nothing(
     run(trial, 8, start=24)
     assert trial.estimate()["std_error"] < 20
     assert verify_trial(service.database, trial.id).problem is None
+
+
+@only_on("sqlite")
+@pytest.mark.parametrize(
+    ("view", "design"),
+    [
+        ("analysis", "--average-design average_design"),
+        ("units", "--own-probability design_probability --order sequence --covariates age"),
+    ],
+)
+def test_an_export_that_is_analysed_elsewhere_still_says_what_was_assigned_outside(
+    new_trial, gbar, tmp_path, view, design
+):
+    trial = new_trial(design=LEAN)
+    run(trial, 40)
+    for number in range(3):
+        ok(record(trial, f"e{number}", arm="treatment"))
+        ok(trial.outcome(f"e{number}", 50 + number))
+    (file := tmp_path / "e.csv").write_text(trial.get("/export", "statistician", view=view).text)
+    named = f"--arm arm --treatment treatment --outcome outcome {design}"
+    status, said = gbar("", "analyze", file, *named.split(), "--json")
+    assert status == 0, said
+    found, live = json.loads(said), trial.estimate()
+    assert found["n_outside"] == live["n_outside"] == 3
+    assert "3 of the analysed units were assigned outside" in " ".join(found["warnings"])
+    assert view == "units" or found["estimate"] == pytest.approx(live["estimate"])
 
 
 def test_a_blinded_trial_takes_the_kit_and_tells_blinded_staff_no_arm(http, service):

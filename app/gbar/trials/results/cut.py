@@ -13,6 +13,7 @@ from gbar.design.cohort import Cohort
 from gbar.design.ledger import Ledger
 from gbar.errors import NotEstimable, shown
 from gbar.inference import report
+from gbar.inference.diagnostics import outside_warning
 from gbar.inference.estimands import Estimand, Question
 from gbar.inference.family import Adjustment, Family, Unavailable
 from gbar.inference.initial import Modelling
@@ -61,7 +62,7 @@ class Cut:
     sites_as_randomized: list[str | None]
     cohort: Cohort
     plan_amendments: list[PlanAmendment]
-    outside: list[int]  # the rows that were assigned outside the record
+    outside: dict[int, str]  # by row: how a unit was assigned outside the record
     outcome: str | None = None  # the secondary outcome that it is for
     reach: Floats | None = None  # if follow-up grows: how many days of each unit's count
 
@@ -82,7 +83,7 @@ class Cut:
             list(state.sites_as_randomized),
             state.engine.cohort.copy(),
             list(state.plan_amendments),
-            list(state.outside),
+            dict(state.outside),
             outcome,
             reach,
         )
@@ -179,7 +180,7 @@ class Cut:
 
     def annotated(self, found: report.Estimate) -> Estimate:
         """With what the trial's own history adds."""
-        outside = int(np.isin(self.outside, self.analyzed).sum())
+        outside = int(np.isin(list(self.outside), self.analyzed).sum())
         result = Estimate(
             **dict(found),
             method=METHOD,
@@ -187,11 +188,7 @@ class Cut:
             plan_amendments=self.plan_amendments or None,
         )
         if outside:
-            result.warnings.append(
-                f"{outside:,} of the analysed units were assigned outside the record. Each is "
-                "analysed in the arm that it was given, as if drawn by the design in force when "
-                "it was recorded. That holds only if those arms were truly given at random."
-            )
+            result.warnings.append(outside_warning(outside))
         if failures := self.ledger.failed_fits:
             result.warnings.append(
                 f"{failures} refits of the design failed, and each kept the design before it. "

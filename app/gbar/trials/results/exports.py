@@ -127,6 +127,8 @@ def analysis_columns(cut: Cut, design: Floats) -> Columns:
     passes_for_binary = np.isin(sample.outcomes[sample.observed], (0, 1)).all()
     if not sample.kind.by_mean or (sample.kind.name != "binary" and passes_for_binary):
         columns.setdefault("outcome_type", [sample.kind.name] * len(rows))
+    if cut.outside:
+        columns["assigned_outside"] = [cut.outside.get(row) for row in rows.tolist()]
     if cut.outcome:
         columns["outcome_name"] = [cut.outcome] * len(rows)
     if sample.sites is not None and any(sites := [cut.sites[row] for row in rows]):
