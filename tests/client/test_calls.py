@@ -68,6 +68,12 @@ def test_a_unit_advances_to_a_later_stage(connect, protocol):
     assert site.advance("1", 2)["arm"] in ("stay", "switch")
 
 
+def test_a_code_is_enough_to_unblind(connect, protocol):
+    as_role = connect(protocol | {"disclosure": "blinded"})
+    code = as_role("enroller").enroll("1", {"age": 40}, site="leeds")["code"]
+    assert as_role("unblinder").unblind(code=code, reason="emergency")["unit_id"] == "1"
+
+
 def test_keys_expire_and_are_revoked(connect, protocol):
     as_role = connect(protocol)
     admin, monitor = as_role("admin"), as_role("monitor")

@@ -200,9 +200,14 @@ class Client(Session):
         return self._post_once("/dispense", unit_id=unit_id, code=code, kit=kit)
 
     def unblind(
-        self, unit_id: str | None = None, *, reason: str, kit: str | None = None
+        self,
+        unit_id: str | None = None,
+        *,
+        reason: str,
+        code: str | None = None,
+        kit: str | None = None,
     ) -> dict[str, Any]:
-        return self._post_once("/unblind", unit_id=unit_id, reason=reason, kit=kit)
+        return self._post_once("/unblind", unit_id=unit_id, reason=reason, code=code, kit=kit)
 
     # A pharmacy's key. An enroller's can replace a kit too
 
