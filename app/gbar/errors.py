@@ -1,6 +1,6 @@
 """The ways a request can be refused. Each message is written for the user who caused it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -61,3 +61,9 @@ def shown(value: object, limit: int = 60) -> str:
     """Quote a user's value in a message: short, and with control characters escaped."""
     text = repr(value)
     return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+def first_few(names: Sequence[str], most: int = 10) -> str:
+    """A list for a message, with a count of those that it leaves out."""
+    more = len(names) - most
+    return ", ".join(names[:most]) + f" and {more:,} more" * (more > 0)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from gbar.arrays import Ints
-from gbar.errors import InvalidInput, shown
+from gbar.errors import InvalidInput, first_few, shown
 from gbar.spelling import ANSWERS, level_key
 
 ABSENT = -1
@@ -70,6 +70,4 @@ class Levels:
 
 def some(values: Iterable[object], most: int = 10) -> str:
     """The first few of a user's values, for a message."""
-    listed = list(values)
-    rest = f" and {len(listed) - most:,} more" if len(listed) > most else ""
-    return ", ".join(map(shown, listed[:most])) + rest or "nothing"
+    return first_few([shown(value) for value in values], most) or "nothing"

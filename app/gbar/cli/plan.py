@@ -10,6 +10,7 @@ import typer
 from gbar.cli.options import EventColumn, OutcomeType, Text, Texts, in_panel, split_commas
 from gbar.cli.views import grid, heading, progress_bar, say
 from gbar.errors import InvalidInput
+from gbar.files import require_place, write_text
 
 if TYPE_CHECKING:
     from gbar.planning.classical import Plan
@@ -118,11 +119,8 @@ def plan(
     from gbar.protocol.files import read_protocol
     from gbar.simulation.setup import Pilot, set_up
 
-    for option, path in (("--html", html), ("--out", out)):
-        if path and (path.is_dir() or not path.parent.is_dir()):
-            raise InvalidInput(f"{option}: {path} is not a file in a folder that exists")
-    if out and out.exists():
-        raise InvalidInput(f"--out: {out} exists already. Give a new name, or remove it.")
+    require_place("--html", html)
+    require_place("--out", out, may_replace=False)
     base = read_protocol(protocol) if protocol else None
     setting = None
     if scenario or pilot:
@@ -198,10 +196,7 @@ def plan(
         if simulated:
             heading(simulated.verdict)
     for path, text in files.items():
-        try:
-            path.write_text(text, encoding="utf-8")
-        except OSError as error:
-            raise InvalidInput(f"{path}: {error.strerror}") from None
+        write_text(path, text)
         say(f"Wrote {path}", err=True)
 
 

@@ -17,7 +17,7 @@ from gbar.cli.options import (
     split_commas,
 )
 from gbar.cli.views import grid, heading, progress_bar, say
-from gbar.errors import InvalidInput
+from gbar.files import require_place, write_text
 
 if TYPE_CHECKING:
     from gbar.simulation.report import Report
@@ -137,8 +137,7 @@ def simulate(
     if not (scenario or protocol or pilot):
         _list_scenarios()
         return
-    if html and (html.is_dir() or not html.parent.is_dir()):
-        raise InvalidInput(f"--html: {html} is not a file in a folder that exists")
+    require_place("--html", html)
     reading: dict[str, Any] = {"arm": arm, "outcome": outcome, "control": control, "sheet": sheet}
     reading |= {"event": event, "encoding": encoding, "decimal": decimal, "id": id}
     reading |= {"outcome_type": outcome_type, "event_column": event_column, "horizon": horizon}
@@ -182,10 +181,7 @@ def simulate(
     else:
         _print_report(report)
     if html:
-        try:
-            html.write_text(html_report(report, population), encoding="utf-8")
-        except OSError as error:
-            raise InvalidInput(f"--html: {html}: {error.strerror}") from None
+        write_text(html, html_report(report, population))
     typer.echo(f"Wrote {html}" if html else "For the plots, add --html report.html", err=True)
 
 

@@ -10,7 +10,7 @@ import typer
 
 from gbar.cli.database import actor, opened, stop_as_on_ctrl_c
 from gbar.cli.views import say
-from gbar.errors import InvalidInput
+from gbar.files import require_place, write_text
 
 if TYPE_CHECKING:
     from gbar.validation.report import Finding
@@ -31,8 +31,7 @@ def validate(
     from gbar.validation.requirements import CHECKS
 
     out = out or Path(f"gbar-validation-{datetime.now(UTC):%Y-%m-%d-%H%M%S}.html")
-    if out.exists() or not out.parent.is_dir():
-        raise InvalidInput(f"--out: {out} exists already, or its folder does not.")
+    require_place("--out", out, may_replace=False)
 
     def tell(finding: "Finding") -> None:
         line = f"{finding.result:<8}{finding.id}  {finding.requirement}"
@@ -42,10 +41,7 @@ def validate(
     stop_as_on_ctrl_c()
     with opened(exists=False):
         found = report.validate(load_settings(), CHECKS, actor("validate"), tell)
-    try:
-        out.write_text(found.html(), encoding="utf-8")
-    except OSError as error:
-        raise InvalidInput(f"{out}: {error.strerror}") from None
+    write_text(out, found.html())
     if as_json:
         typer.echo(json.dumps({"ok": found.ok, **asdict(found)}, indent=2, default=str))
     say(f"The installation {'passed' if found.ok else 'FAILED'}. Wrote {out}", "bold", as_json)

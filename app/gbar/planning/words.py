@@ -10,7 +10,7 @@ from gbar.inference.stopping import FREEDOM_LOST
 from gbar.planning.classical import Plan
 from gbar.simulation.tables import TextTable
 
-_SPENDING = {"obrien_fleming": "O'Brien-Fleming", "pocock": "Pocock"}
+SPENDING = {"obrien_fleming": "O'Brien-Fleming", "pocock": "Pocock"}
 _DIFFERENCES = {"continuous": "difference in means", "binary": "risk difference"}
 _ESTIMANDS = {
     "rmst_difference": "difference in restricted mean survival time",
@@ -76,12 +76,12 @@ def methods(plan: Plan) -> str:
         when = series(interim)
         parts.append(
             f"Interim analysis is planned at {when} of that information. Efficacy boundaries come "
-            f"from Lan-DeMets alpha spending of the {_SPENDING[looks.spending]} type, at the "
+            f"from Lan-DeMets alpha spending of the {SPENDING[looks.spending]} type, at the "
             "information actually reached."
         )
         if looks.futility:
             parts.append(
-                f"Futility boundaries spend beta by the {_SPENDING[looks.futility]} type, and do "
+                f"Futility boundaries spend beta by the {SPENDING[looks.futility]} type, and do "
                 "not bind."
             )
         parts.append(

@@ -77,7 +77,7 @@ class Outcome(_Variable):
     follow_up_days: float | None = Field(
         None, ge=0, le=MAX_DAYS, description="A unit is analysed once this window has closed"
     )
-    higher_is_better: bool = Field(True, description="Which way the `benefit` design leans")
+    higher_is_better: bool = Field(True, description="For the aim, and the `benefit` design")
     levels: tuple[Label, ...] | None = Field(
         None, max_length=MAX_LEVELS, description="Of an ordinal outcome, the worst first"
     )

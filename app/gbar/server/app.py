@@ -29,7 +29,7 @@ from gbar.trials.service import Service
 
 _DESCRIPTION = """
 Live randomization for adaptive trials. Press **Authorize** and paste a key: an admin key creates a
-trial, and its answer holds the keys that enroll and estimate. Every probability is that of the
+trial, and its answer holds the keys that enroll and estimate. A lone probability is that of the
 second arm. Errors are RFC 9457 problem documents.
 """
 

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gbar.errors import InvalidInput, shown
+from gbar.errors import InvalidInput, first_few, shown
 from gbar.spelling import ANSWERS, MISSING_NUMBER, MISSING_TEXT, folded, is_numeral, level_key
 from gbar.tabular.cells import SPREADSHEET_ERRORS, UNCALCULATED, clean, name_key
 from gbar.tabular.codes import MissingCodes
@@ -210,11 +210,10 @@ class _Taken(Mapping[str, Sequence[str]]):
 
 
 def no_such_columns(absent: Iterable[str], found: Sequence[str]) -> InvalidInput:
-    listed = ", ".join(map(shown, found[:50]))
-    more = f" and {len(found) - 50} more" if len(found) > 50 else ""
+    listed = first_few(list(map(shown, found)), 50)
     return InvalidInput(
         f"The file has no column named {' or '.join(map(shown, absent))}. "
-        + (f"Its columns are {listed}{more}." if found else "It has no columns.")
+        + (f"Its columns are {listed}." if found else "It has no columns.")
     )
 
 

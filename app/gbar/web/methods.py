@@ -6,12 +6,11 @@ from gbar.design.engine import LEAST_OUTCOMES_TO_FIT
 from gbar.design.versions import GROWTH_STARTS_AT
 from gbar.inference.initial import Modelling
 from gbar.learners.means import FOLDS
-from gbar.planning.words import series
+from gbar.planning.words import SPENDING, series
 from gbar.protocol import Protocol
 from gbar.protocol.balance import Balancing
 from gbar.web.rendering import counted
 
-SPENDING = {"obrien_fleming": "O'Brien-Fleming", "pocock": "Pocock"}
 MODELS = {
     "spline": "a penalised additive spline model",
     "glm": "a generalised linear model with main effects",

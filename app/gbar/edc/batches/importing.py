@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 from gbar.edc.batches.options import EnrolmentOptions, OutcomeOptions
 from gbar.edc.batches.outcomes import read_outcomes
@@ -18,6 +18,7 @@ from gbar.trials.conduct.enrolment import advance, checked_site, enroll
 from gbar.trials.conduct.outcomes import read_report, record_outcome, undone
 from gbar.trials.conduct.screening import Ineligible, record_failure, require_eligible
 from gbar.trials.conduct.sites import require_room
+from gbar.trials.dry_run import would_write
 from gbar.trials.kits.giving import OutOfStock
 from gbar.trials.service import Change, Service
 
@@ -117,24 +118,6 @@ def import_outcomes(
         for row in in_time([] if options.dry_run else changing):
             record_outcome(change, row.request)
     return batch.report(options, len(changing) - corrected, corrected)
-
-
-class _WouldWrite(Exception):
-    pass
-
-
-class _Rehearsal(Change):
-    def append(self, *_: Any, **__: Any) -> NoReturn:
-        raise _WouldWrite
-
-
-def would_write(change: Change, use_case: Callable[[Change, Any], object], request: Any) -> bool:
-    """Lets a use case make all its checks, and stops it before it writes."""
-    try:
-        use_case(_Rehearsal(change.caller, change.state, change.chain, change.at), request)
-    except _WouldWrite:
-        return True
-    return False
 
 
 class Deadline:

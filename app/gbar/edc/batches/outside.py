@@ -1,6 +1,6 @@
 """A file of assignments that were made outside the record: all of it or none."""
 
-from gbar.edc.batches.importing import MAX_NEW_ENROLMENTS, Deadline, would_write
+from gbar.edc.batches.importing import MAX_NEW_ENROLMENTS, Deadline
 from gbar.edc.batches.options import OutsideOptions
 from gbar.edc.batches.report import ImportReport
 from gbar.edc.batches.rows import (
@@ -20,6 +20,7 @@ from gbar.protocol import Protocol
 from gbar.spelling import folded
 from gbar.trials.access.roles import Caller, Permission
 from gbar.trials.conduct.outside import OutsideAssignment, note_the_read, record_outside
+from gbar.trials.dry_run import would_write
 from gbar.trials.service import Service
 
 

@@ -10,7 +10,16 @@ from gbar.edc.batches.options import EnrolmentOptions, FileOptions
 from gbar.edc.batches.report import BadFile, ImportReport, RowProblem
 from gbar.edc.batches.source import Source, Wanted, open_source
 from gbar.edc.meaning import read_criterion
-from gbar.errors import Conflict, Forbidden, InvalidInput, NotFound, TooLarge, about, shown
+from gbar.errors import (
+    Conflict,
+    Forbidden,
+    InvalidInput,
+    NotFound,
+    TooLarge,
+    about,
+    first_few,
+    shown,
+)
 from gbar.protocol import Covariate, Label, Protocol, Value, parse
 from gbar.protocol.values import folded, listed
 from gbar.spelling import read_yes_or_no
@@ -18,8 +27,6 @@ from gbar.tabular import Problem, Table, dates
 from gbar.trials.access.roles import Caller
 from gbar.trials.conduct.assignments import Assignment
 from gbar.trials.conduct.enrolment import Advance, Enrolment
-
-_MOST_NAMED = 10
 
 
 class _Identified(Value):
@@ -239,7 +246,7 @@ def _removed(source: Source) -> list[str]:
     if not removed:
         return []
     return [
-        f"Skipped, since the file marks them as removed: {_first_few(removed)}. "
+        f"Skipped, since the file marks them as removed: {first_few(removed)}. "
         "Any that is enrolled stays so, until it is flagged."
     ]
 
@@ -247,7 +254,7 @@ def _removed(source: Source) -> list[str]:
 def unused_columns(source: Source, explained: Sequence[str] = ()) -> list[str]:
     used = set(map(folded, (*source.columns.values(), *explained)))
     unused = [shown(name) for name in source.table.columns if folded(name) not in used]
-    return [f"These columns are not used: {_first_few(unused)}."] if unused else []
+    return [f"These columns are not used: {first_few(unused)}."] if unused else []
 
 
 def _unfinished(rows: Sequence[Row]) -> list[str]:
@@ -257,10 +264,5 @@ def _unfinished(rows: Sequence[Row]) -> list[str]:
     return [
         f"Not read, since REDCap fills in checkboxes and calculations by itself, and the file does "
         f"not mark their form Complete: {listed(sorted({n for r in rows for n in r.unfinished}))} "
-        f"in row{'s' * (len(numbers) > 1)} {_first_few(numbers)}. `unfinished` reads them."
+        f"in row{'s' * (len(numbers) > 1)} {first_few(numbers)}. `unfinished` reads them."
     ]
-
-
-def _first_few(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + f" and {more} more" * (more > 0)

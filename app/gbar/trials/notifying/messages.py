@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from urllib.parse import urlencode
 
+from gbar.errors import first_few
 from gbar.mail.outbox import Message
 from gbar.storage.chain import Row
 from gbar.trials.access.roles import Role
@@ -92,8 +93,7 @@ def tell_of_low_stock(change: Change, site: str | None) -> None:
 
 
 def tell_of_overdue(change: Change, site: str | None, unit_ids: Sequence[str], once: str) -> None:
-    more = len(unit_ids) - _MOST_NAMED
-    names = ", ".join(unit_ids[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
+    names = first_few(unit_ids, _MOST_NAMED)
     body = f"These participants{_at(site)} have an outcome that is overdue: {names}."
     subject = f"overdue outcomes{_at(site)} ({len(unit_ids):,})"
     tell(change, ["enroller"], subject, body, "/site", site=site, once=f"overdue {site} {once}")

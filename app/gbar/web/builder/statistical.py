@@ -1,5 +1,6 @@
 """The steps that say how the trial is randomized, sized and analysed."""
 
+from gbar.planning.words import SPENDING
 from gbar.protocol.aim import DIFFERENCES, RATIOS
 from gbar.protocol.kinds import QUANTITIES
 from gbar.web.builder.controls import (
@@ -15,7 +16,7 @@ from gbar.web.builder.controls import (
     WHOLES,
 )
 from gbar.web.builder.questions import Known, Question, Section, yes_or_no
-from gbar.web.methods import MODELS, SPENDING
+from gbar.web.methods import MODELS
 
 
 def randomization(known: Known) -> list[Section]:

@@ -2,21 +2,17 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
 
 from fastapi import Response
-from sqlalchemy import Table
 
 from gbar.errors import GbarError, InvalidInput, about
 from gbar.protocol import Protocol, parse
 from gbar.protocol.files import parse_json
-from gbar.storage.chain import Action, Row
+from gbar.storage.chain import Row
 from gbar.trials.access.roles import Permission
 from gbar.trials.conduct.amendments import Amendment, amend
 from gbar.trials.conduct.overview import overview
-from gbar.trials.service import Change
+from gbar.trials.dry_run import would_write
 from gbar.web.builder.steps import STEPS
 from gbar.web.differences import differences
 from gbar.web.methods import methods
@@ -24,19 +20,6 @@ from gbar.web.routing import MENDABLE, Pages
 from gbar.web.visit import Visit
 
 pages = Pages()
-
-
-@dataclass
-class _DryRun(Change):
-    """Keeps the details of the audit entry that a use case makes, and writes nothing."""
-
-    detail: Row | None = None
-
-    def append(
-        self, action: Action, rows: Mapping[Table, Row] | None = None, **entry: Any
-    ) -> dict[Table, Row]:
-        self.detail = entry["detail"]
-        return {}
 
 
 @pages.get("/amend", Permission.ADMINISTER)
@@ -64,9 +47,8 @@ def review_or_amend(visit: Visit) -> Response:
             changes = parse_json(visit.form.get("changes", "").encode())
         with visit.service.write(visit.caller) as change:
             fields = {"changes": changes, "reason": "review"}
-            dry_run = _DryRun(change.caller, change.state, change.chain, change.at)
-            amend(dry_run, parse(Amendment, fields))
-            detail = dry_run.detail
+            entry = would_write(change, amend, parse(Amendment, fields))
+            detail = entry and entry["detail"]
             is_confirmed = reviewed == _fingerprint(detail) and bool(visit.sent("reason"))
             if is_confirmed:
                 amend(change, parse(Amendment, fields | visit.sent("reason")))

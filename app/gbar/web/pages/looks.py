@@ -8,6 +8,7 @@ from markupsafe import Markup
 from pydantic import Field
 
 from gbar.errors import Conflict
+from gbar.planning.words import SPENDING
 from gbar.protocol import Value, parse
 from gbar.trials.access.roles import Permission
 from gbar.trials.results.looks import LookRequest, list_looks, stored_looks, take_look
@@ -15,7 +16,7 @@ from gbar.trials.results.progress import progress
 from gbar.trials.results.summaries.committee import briefing
 from gbar.web import figures
 from gbar.web.boundaries import boundaries, coming
-from gbar.web.methods import SPENDING, methods
+from gbar.web.methods import methods
 from gbar.web.profiles import draw
 from gbar.web.questions import estimand_name
 from gbar.web.rendering import STYLESHEET
