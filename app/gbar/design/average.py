@@ -1,11 +1,15 @@
 """The two designs that an analysis can weight by, both as units × stages × arms."""
 
+from collections import defaultdict
+from collections.abc import Iterator
+
 import numpy as np
 
 from gbar.arrays import NO_ARMS, Floats, Ints, given
 from gbar.design.cohort import Cohort
 from gbar.design.ledger import Ledger
-from gbar.design.recursion import by_arm
+from gbar.design.period import Period
+from gbar.design.recursion import Step, by_arm
 
 _UNITS_AT_ONCE = 8192
 
@@ -31,20 +35,53 @@ def average_design(
         means = [own[intervals >= k].mean(axis=0) for k in range(intervals.max() + 1)]
         return np.tile(means, (len(rows), 1, 1))
     if intervals is not None and is_timed and ledger.fits:
-        return _by_interval(ledger, cohort, rows, intervals)
-    return ledger.average(ledger.counts(rows), cohort.as_randomized[rows], cohort.arms[rows], rows)
+        average = _by_interval(ledger, cohort, rows, intervals)
+    else:
+        known = cohort.as_randomized[rows], cohort.arms[rows]
+        average, intervals = ledger.average(ledger.counts(rows), *known, rows), None
+    if cohort.envelopes:
+        _count_envelopes(average, ledger, cohort, rows, intervals)
+    return average
+
+
+def _periods(ledger: Ledger, rows: Ints) -> Iterator[tuple[Period, Ints]]:
+    """Each period that has any of these units, with their places in `rows`."""
+    starts = np.searchsorted(rows, [period.first_row for period in ledger.periods])
+    places = np.split(np.arange(len(rows)), starts[1:])
+    return ((p, units) for p, units in zip(ledger.periods, places, strict=True) if len(units))
+
+
+def _count_envelopes(
+    average: Floats, ledger: Ledger, cohort: Cohort, rows: Ints, intervals: Ints | None
+) -> None:
+    """For each unit that had an envelope, take its version's function out, and put its own in."""
+    stages, analysed = range(cohort.arms.shape[1]), set(rows.tolist())
+    for period, units in _periods(ledger, rows):
+        own, members = rows[units], defaultdict[int, list[int]](list)
+        for row in sorted({row for row, _ in cohort.envelopes} & analysed):
+            if own[0] <= row <= own[-1]:
+                members[ledger.version_of(row + 1).number].append(row)
+        last = np.zeros(len(own), int) if intervals is None else intervals[units]
+        reached = last[:, None] >= np.minimum(np.arange(average.shape[1]), last.max())
+        weights, arms = reached / reached.sum(axis=0), cohort.arms[own]
+        walks = [period.walk(stage, cohort.as_randomized[own], arms) for stage in stages]
+        while members:
+            steps = [Step._make((*next(walk), ledger.arm_count)) for walk in walks]
+            for row in members.pop(steps[0].version.number, ()):
+                issued = np.empty((*arms.shape, ledger.arm_count))
+                for stage, step in enumerate(steps):
+                    issued[:, stage] = step.probabilities
+                sealed = np.array([[(row, stage) in cohort.envelopes] for stage in stages])
+                had = along_stages(np.where(sealed, cohort.designs[row], issued), arms)
+                change = had - along_stages(issued, arms)
+                average[units] += weights[np.searchsorted(own, row), :, None] * change
 
 
 def _by_interval(ledger: Ledger, cohort: Cohort, rows: Ints, intervals: Ints) -> Floats:
     """One walk through each period's versions serves every interval, since their units nest."""
     width = int(intervals.max()) + 1
     result = np.empty((len(rows), width, ledger.arm_count))
-    starts = np.searchsorted(rows, [period.first_row for period in ledger.periods])
-    for period, units in zip(
-        ledger.periods, np.split(np.arange(len(rows)), starts[1:]), strict=True
-    ):
-        if not len(units):
-            continue
+    for period, units in _periods(ledger, rows):
         firsts, last = [version.first_sequence - 1 for version in period.versions], intervals[units]
         versions = np.searchsorted(firsts, rows[units], "right") - 1
         counts = np.zeros((versions[-1] + 1, last.max() + 1))

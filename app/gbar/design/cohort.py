@@ -32,6 +32,9 @@ class Cohort:
         """Counts the changes to what a fit would see, so that an unchanged fit can be reused."""
         self.corrected: list[int] = []
         """The row of each correction of covariates, in order."""
+        self.envelopes: set[tuple[int, int]] = set()
+        """The row and stage of each assignment whose g is the same at all covariates, whatever
+        its version: that of an emergency envelope."""
 
     def __len__(self) -> int:
         return len(self._columns["outcomes"].rows)
@@ -88,6 +91,7 @@ class Cohort:
 
     def copy(self) -> Self:
         other = copy(self)
+        other.envelopes = set(self.envelopes)
         other._site_codes, other._spellings = dict(self._site_codes), dict(self._spellings)
         other._columns = {name: Growing.of(column.rows) for name, column in self._columns.items()}
         return other

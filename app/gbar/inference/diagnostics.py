@@ -176,8 +176,9 @@ class Checks:
 def outside_warning(count: int) -> str:
     return (
         f"{count:,} of the analysed units were assigned outside the record. Each is analysed in "
-        "the arm that it was given, as if drawn by the design in force when it was recorded. That "
-        "holds only if those arms were truly given at random."
+        "the arm that it was given: a lost one as drawn by the design in force when it was "
+        "recorded, and one from an envelope as drawn in the starting ratio. That holds only if "
+        "those arms were truly given at random."
     )
 
 

@@ -70,6 +70,10 @@ def design_of(row: Row) -> list[float]:
     return row["design_probabilities"] or chances_of(row)
 
 
+def is_envelope(row: Row) -> bool:
+    return row["outside"] == "envelope" and row["arm"] is not None
+
+
 def positions_of(rows: Sequence[Row]) -> Ints:
     return np.array([row["sequence"] - 1 for row in rows])
 

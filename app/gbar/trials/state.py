@@ -18,7 +18,7 @@ from gbar.storage import tables
 from gbar.storage.chain import Head, Row
 from gbar.storage.times import DAY, seconds
 from gbar.trials.access.roles import ACCOUNT_PREFIX, Caller
-from gbar.trials.allocations import drawn, issue_of, positions_of
+from gbar.trials.allocations import drawn, is_envelope, issue_of, positions_of
 from gbar.trials.ids import UnitIds, canonical
 from gbar.trials.ids.spelling import cause
 from gbar.trials.kits.stock import Stock
@@ -263,6 +263,9 @@ class TrialState:
             self.sites.append(row["site"])
             self.sites_as_randomized.append(row["site"])
         self.outside |= {row["sequence"] - 1: row["outside"] for row in rows if row["outside"]}
+        cohort.envelopes |= {
+            (row["sequence"] - 1, row["stage"] - 1) for row in rows if is_envelope(row)
+        }
         added = cohort.enroll(len(new))
         cohort.sites[added] = [cohort.site_code(row["site"]) for row in new]
         self.enrolled_at.add(len(new))[:] = [seconds(row["at"]) for row in new]

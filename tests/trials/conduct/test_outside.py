@@ -101,6 +101,27 @@ def test_a_run_of_envelopes_that_the_design_could_not_give_stops_nothing(
     assert verify_trial(service.database, trial.id).problem is None
 
 
+def test_an_envelope_counts_in_the_average_design_with_the_starting_ratio(new_trial, service):
+    trial = new_trial(design=LEAN | {"initial_probability": 0.4})
+    run(trial, 40)
+
+    def summed():
+        rows = csv.DictReader(
+            io.StringIO(trial.get("/export", "statistician", view="analysis").text)
+        )
+        averages = [float(row["average_design"]) for row in rows]
+        return [average * len(averages) for average in averages[:40]]
+
+    before = summed()
+    for unit_id, source in (("sealed", ENVELOPE), ("lost", LOST)):
+        ok(record(trial, unit_id, **source, arm="treatment", covariates={"age": 75}))
+    ok(trial.outcome("sealed", 50))
+    assert summed() == pytest.approx([total + 0.4 for total in before])
+    sealed, lost = (float(row["probability"]) for row in trial.export()[40:])
+    assert sealed == 0.4 and lost > 0.5
+    assert verify_trial(service.database, trial.id).problem is None
+
+
 @only_on("sqlite")
 @pytest.mark.parametrize(
     ("view", "design"),

@@ -115,6 +115,8 @@ def chance(
     design = step.probabilities[0]
     if version.site_probabilities:
         design = np.array(version.at_site(unit["site"]))
+    elif version.fit and given and given.source == "envelope":
+        design = np.array(engine.protocol.shares)  # an envelope cannot adapt
     chances, position = design.tolist(), (change.chain.secret, unit["sequence"], stage + 1)
     is_blinded = engine.protocol.disclosure == "blinded"
     made: Row = {"design_version": version.number}

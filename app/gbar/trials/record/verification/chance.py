@@ -12,7 +12,7 @@ from gbar.design.draws import pick
 from gbar.design.engine import Engine
 from gbar.storage.chain import Row
 from gbar.storage.tables import assignments
-from gbar.trials.allocations import calibration, chances_of, positions_of
+from gbar.trials.allocations import calibration, chances_of, is_envelope, positions_of
 from gbar.trials.record.verification.records import mismatch
 
 TOLERANCE = 1e-9
@@ -64,7 +64,7 @@ def _function_faults(engine: Engine, stage: int, rows: list[Row]) -> Iterator[Fa
     for index, row in enumerate(rows):
         by_version[row["design_version"]].append(index)
 
-    cohort = engine.cohort
+    cohort, shares = engine.cohort, engine.protocol.shares
     designs = np.full((len(rows), engine.ledger.arm_count), np.nan)
     calibrations = np.full((len(rows), 2), np.nan)
     covariates, arms = cohort.as_randomized[positions], cohort.arms[positions]
@@ -74,6 +74,8 @@ def _function_faults(engine: Engine, stage: int, rows: list[Row]) -> Iterator[Fa
             designs[own], calibrations[own] = step.probabilities, calibration(step)
             if step.version.site_probabilities:
                 designs[own] = [step.version.at_site(rows[index]["site"]) for index in own]
+            elif step.version.fit:
+                designs[[index for index in own if is_envelope(rows[index])]] = shares
 
     stored = np.array([[row["average"], row["target"]] for row in rows], dtype=float)
     pairs = {
