@@ -113,20 +113,22 @@ def test_a_mistake_is_refused_with_its_cause(frame, save, command, monkeypatch, 
     assert message in err
 
 
-def test_the_manuals_examples_run(trial, analyzed, tmp_path, monkeypatch):
+def test_the_manuals_examples_run(trial, analyzed, command, tmp_path, monkeypatch):
     page = (ROOT / "docs" / "analyze.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     trial.run(30)
     Path("export.csv").write_bytes(trial.get("/export", view="analysis").content)
-    names, results = {}, []
+    names, results, typed = {}, [], []
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
         if language == "python":
             exec(code, names)
         elif language == "json":
             Path("plan.json").write_text(code)
+        elif language == "text":
+            assert " ".join(code.split()) in " ".join(command(*typed[0])[1].split())
         else:
-            lines = code.replace("\\\n", "").splitlines()
-            results += [analyzed(*shlex.split(line)[2:]) for line in lines]
+            typed = [shlex.split(line)[1:] for line in code.replace("\\\n", "").splitlines()]
+            results += [analyzed(*words[1:]) for words in typed]
     first, stated, family, pair, contrast, older, rule, reproduced = results
     doses = zip([*family["comparisons"], pair, contrast], [-0.3, -0.8, -0.5, -0.55], strict=True)
     assert all(abs(found["estimate"] - truth) < 3 * found["std_error"] for found, truth in doses)

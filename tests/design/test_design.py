@@ -2,6 +2,8 @@
 
 import json
 import math
+import re
+from itertools import repeat
 
 import numpy as np
 import pytest
@@ -12,10 +14,12 @@ from scipy import stats
 from gbar.arrays import NO_ARMS
 from gbar.design.chance import blinded_code, draw, new_secret
 from gbar.design.engine import Engine
-from gbar.design.versions import cadence
+from gbar.design.recursion import Step, Sums, recursion
+from gbar.design.versions import Version, cadence
 from gbar.learners.basis import Basis
 from gbar.learners.variance import variances
 from gbar.protocol import Design
+from tests.support.docs import ROOT
 from tests.support.simulated import one_trial, scenario
 
 
@@ -84,6 +88,17 @@ def test_the_average_over_any_units_is_the_mean_of_their_functions(kind, every, 
             assert direct[1:] == pytest.approx(step[1:], abs=1e-11)
         issued = [at_unit[ledger.version_of(row + 1).number - 1] for row in rows]
         assert average[unit, 0, 1] == pytest.approx(np.mean(issued), abs=1e-12)
+
+
+def test_the_manuals_example_of_steering_is_what_the_rule_gives():
+    versions = [Version(1, 1, 100, "constant", (0.5, 0.5))]
+    versions += [Version(n - 99, n, 1, "gbar_neyman", (0.5, 0.5), 1, 0.1) for n in range(101, 136)]
+    steps = recursion(versions, iter([0.6]), repeat(1.0), Sums())
+    chances = np.repeat([Step(*step, 2).issued for step in steps], [v.size for v in versions])
+    page = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
+    shown = re.findall(r"^\| (\d+) \| (0\.\d) \| (0\.\d+) \|$", page, re.MULTILINE)
+    units = 100, 101, 133, 134, 135
+    assert shown == [(str(n), f"{chances[n - 1]:.1f}", f"{chances[:n].mean():.3f}") for n in units]
 
 
 def test_an_unclipped_batch_brings_the_average_to_its_target():
