@@ -55,26 +55,28 @@ def _count_envelopes(
     average: Floats, ledger: Ledger, cohort: Cohort, rows: Ints, intervals: Ints | None
 ) -> None:
     """For each unit that had an envelope, take its version's function out, and put its own in."""
-    stages, analysed = range(cohort.arms.shape[1]), set(rows.tolist())
+    stages = range(cohort.arms.shape[1])
+    has_envelope = np.isin(rows, [row for row, _ in cohort.envelopes])
     for period, units in _periods(ledger, rows):
         own, members = rows[units], defaultdict[int, list[int]](list)
-        for row in sorted({row for row, _ in cohort.envelopes} & analysed):
-            if own[0] <= row <= own[-1]:
-                members[ledger.version_of(row + 1).number].append(row)
+        for place in np.flatnonzero(has_envelope[units]).tolist():
+            members[ledger.version_of(own[place] + 1).number].append(place)
         last = np.zeros(len(own), int) if intervals is None else intervals[units]
         reached = last[:, None] >= np.minimum(np.arange(average.shape[1]), last.max())
         weights, arms = reached / reached.sum(axis=0), cohort.arms[own]
         walks = [period.walk(stage, cohort.as_randomized[own], arms) for stage in stages]
         while members:
             steps = [Step._make((*next(walk), ledger.arm_count)) for walk in walks]
-            for row in members.pop(steps[0].version.number, ()):
-                issued = np.empty((*arms.shape, ledger.arm_count))
-                for stage, step in enumerate(steps):
-                    issued[:, stage] = step.probabilities
+            if not (places := members.pop(steps[0].version.number, None)):
+                continue
+            issued = np.empty((*arms.shape, ledger.arm_count))
+            for stage, step in enumerate(steps):
+                issued[:, stage] = step.probabilities
+            counted = along_stages(issued.copy(), arms)
+            for place, row in zip(places, own[places], strict=True):
                 sealed = np.array([[(row, stage) in cohort.envelopes] for stage in stages])
                 had = along_stages(np.where(sealed, cohort.designs[row], issued), arms)
-                change = had - along_stages(issued, arms)
-                average[units] += weights[np.searchsorted(own, row), :, None] * change
+                average[units] += weights[place, :, None] * (had - counted)
 
 
 def _by_interval(ledger: Ledger, cohort: Cohort, rows: Ints, intervals: Ints) -> Floats:
