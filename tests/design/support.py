@@ -4,6 +4,8 @@ import numpy as np
 
 from gbar.design.cohort import Cohort
 from gbar.design.engine import Engine
+from gbar.design.lockstep import run_together
+from gbar.design.rerandomization import Rerun
 from gbar.protocol import Protocol
 from gbar.protocol.platform import ArmChange
 
@@ -60,3 +62,9 @@ def enrol(protocol, n, changes=None, spread=steep, seed=0):
         y = people.outcomes[rows] * spread(w[:, 0], arms)
         cohort.record(rows, (y > 1.5) * 1.0 if protocol.outcome.type == "binary" else y)
     return engine
+
+
+def rerun(course, draws):
+    again = Rerun(course, draws)
+    run_together([again.steps()])
+    return again.engine

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from gbar.design.rerandomization import Course, Event, Rerun, p_value
-from tests.design.support import patients, protocol_with
+from tests.design.support import patients, protocol_with, rerun
 
 
 def difference(engine, arm=1):
@@ -21,7 +21,7 @@ def test_under_blocks_it_agrees_with_listing_every_allocation(arms, size, n):
     protocol = protocol_with(arms, kind="fixed", balance=balance)
     people = patients(protocol, n)
     people.outcomes[:] = y = np.arange(n) % 5  # with ties
-    trial = Rerun(Course([(0, protocol)], people), np.random.default_rng(0).random((n, 1))).run()
+    trial = rerun(Course([(0, protocol)], people), np.random.default_rng(0).random((n, 1)))
 
     blocks = set(permutations(list(range(arms)) * (size // arms)))
     every = np.array(list(product(blocks, repeat=n // size))).reshape(-1, n)
@@ -43,7 +43,7 @@ def test_under_no_effect_its_p_values_are_uniform_in_an_adaptive_trial_with_the_
         rng, people = np.random.default_rng([1, seed]), patients(lean, 32, seed)
         people.outcomes[:] += 6 * people.covariates[:, 0] + np.arange(32) / 16
         events = [Event(row + 3, Rerun.record, (row, people.outcomes[row])) for row in range(29)]
-        trial = Rerun(Course([(0, lean)], people, events), rng.random((32, 1))).run()
+        trial = rerun(Course([(0, lean)], people, events), rng.random((32, 1)))
         for found, used in ((own, lean), (by_coin, protocol)):
             course = Course([(0, used)], trial.cohort, events)
             found.append(p_value(course, difference, difference(trial), 3))

@@ -45,10 +45,6 @@ class Rerun:
         self.engine = Engine(course.protocols[0][1], course.cohort.as_randomized)
         self._site_names = course.cohort.site_names
 
-    def run(self) -> Engine:
-        run_together([self.steps()])
-        return self.engine
-
     def steps(self) -> Run:
         engine, cohort, real = self.engine, self.engine.cohort, self._course.cohort
         learns = any(p.design.kind != "fixed" for _, p in self._course.protocols)

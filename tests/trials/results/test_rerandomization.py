@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from gbar.design.rerandomization import Rerun
 from gbar.errors import Forbidden, InvalidInput, NotEstimable, TooLarge, TooManyRequests
 from gbar.trials.access.authentication import authenticate
 from gbar.trials.results import rerandomization
 from gbar.trials.results.estimation import take_cut
 from gbar.trials.results.rerandomization import RerandomizationQuery, course_of, rerandomize
+from tests.design.support import rerun
 from tests.support.trials import Trial, ok
 from tests.trials.support import run, trail
 
@@ -24,7 +24,7 @@ def ask(service, trial, role="statistician", **query):
 def assert_its_own_draws_give_the_trial_again(service, trial):
     cut = take_cut(service, caller_of(service, trial))
     with service.database.reading() as connection:
-        again = Rerun(course_of(connection, cut), cut.cohort.draws).run()
+        again = rerun(course_of(connection, cut), cut.cohort.draws)
     assert again.ledger.versions == cut.ledger.versions
     np.testing.assert_array_equal(again.cohort.arms, cut.cohort.arms)
     np.testing.assert_allclose(again.cohort.probabilities, cut.cohort.probabilities, atol=1e-9)
