@@ -14,6 +14,7 @@ from gbar.spelling import folded as folded
 
 # Far past any measurement, and small enough that a variance cannot overflow.
 LARGEST_NUMBER = 1e100
+LONGEST_REASON = 1000
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
 _LENGTHS = {"too_short": ("at least", "min_length"), "too_long": ("at most", "max_length")}
 
@@ -40,7 +41,9 @@ def _label(value: object) -> object:
 
 
 Label = Annotated[str, StringConstraints(min_length=1, max_length=128), BeforeValidator(_label)]
-Reason = Annotated[str, StringConstraints(min_length=1, max_length=1000), BeforeValidator(_text)]
+Reason = Annotated[
+    str, StringConstraints(min_length=1, max_length=LONGEST_REASON), BeforeValidator(_text)
+]
 
 
 def is_blank(value: object) -> bool:

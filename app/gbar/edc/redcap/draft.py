@@ -9,11 +9,10 @@ from gbar.edc.redcap.dictionary import Dictionary, Field
 from gbar.edc.redcap.mapping import GROUP, FieldMapping
 from gbar.errors import InvalidInput, about, shown
 from gbar.protocol import Protocol, parse
-from gbar.protocol.values import choose, listed, number
+from gbar.protocol.values import LONGEST_REASON, choose, listed, number
 from gbar.spelling import read_answer
 
 Document = dict[str, Any]
-_LONGEST_STATEMENT = 1000
 
 
 @dataclass(frozen=True)
@@ -233,7 +232,7 @@ class Draft:
         boxes = dict(zip(field.columns, field.labels.values(), strict=False))
         label = boxes[column] if field.kind == "checkbox" else field.label
         self.notes.append(f"A record whose {column!r} says no counts as a screening failure.")
-        return _present(name=column, label=label[:_LONGEST_STATEMENT])
+        return _present(name=column, label=label[:LONGEST_REASON])
 
     def _written(self, name: str) -> Field | None:
         """A field that gbar writes to. The project may not have it yet."""
